@@ -1,0 +1,166 @@
+"""The commands as functions on an AnnData, in scanpy's manner."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from anndata import AnnData
+
+from rkpod_cli import pipeline
+from rkpod_cli.choice import Choice, warn_about_names
+from rkpod_cli.dataset import Dataset
+from rkpod_cli.fields import check_key, result_fields
+from rkpod_cli.io.read import read_model
+from rkpod_cli.model import Model
+from rkpod_cli.options import DEFAULT_KEY, PrepareOptions, SolveOptions, take
+from rkpod_cli.runner import Runner
+from rkpod_cli.runtime import thread_count
+
+
+def fit(
+    adata: AnnData,
+    k: int,
+    *,
+    key_added: str = DEFAULT_KEY,
+    copy: bool = False,
+    layer: str | None = None,
+    use_raw: bool = False,
+    gene_symbols: str | None = None,
+    preprocess: str = PrepareOptions.preprocess,
+    top_genes: int | None = None,
+    mask_var: str | None = None,
+    missing: str = PrepareOptions.missing,
+    zero_weight: float | None = None,
+    center: bool = SolveOptions.center,
+    penalty: str = SolveOptions.penalty,
+    weights: str = SolveOptions.weights,
+    lam: float | str = SolveOptions.lam,
+    n_genes: int | None = None,
+    criterion: str = SolveOptions.criterion,
+    grid: str | Sequence[float] = SolveOptions.grid,
+    resample: str = SolveOptions.resample,
+    repeats: int = SolveOptions.repeats,
+    refit: bool = SolveOptions.refit,
+    solver: str = SolveOptions.solver,
+    init: str = SolveOptions.init,
+    n_init: int | None = None,
+    max_iter: int = SolveOptions.max_iter,
+    random_state: int = SolveOptions.seed,
+    threads: int | None = None,
+) -> AnnData | None:
+    """Cluster the cells by regularized k-POD, with the results of `rkpod fit`.
+
+    Parameters
+    ----------
+    adata
+        Cells × genes: counts, log values, or any numbers with NaN. Its matrices are not changed.
+    k
+        The number of clusters.
+    key_added
+        The name of the fields written.
+    copy
+        Return a copy with the results, and leave `adata` alone.
+    lam, random_state
+        `--lambda` and `--seed`. Every other argument is the option of the same name in
+        `rkpod fit --help`.
+
+    Returns
+    -------
+    `None`, or the copy. These fields are set:
+
+    `obs[key_added]`
+        The clusters, as a categorical of `'0'`, `'1'`, …, by falling size.
+    `obs[f'{key_added}_margin']`
+        From 0 to 1: how much nearer the cell is to its centre than to the next.
+    `var[f'{key_added}_selected']`, `var[f'{key_added}_score']`
+        Whether the gene is selected, and the norm of its centres about its mean.
+    `varm[f'{key_added}_centers']`
+        Genes × k centres on the prepared scale; NaN for genes not considered.
+    `uns[key_added]`, `uns[f'{key_added}_colors']`
+        The parameters, the λ path and the model that `predict` needs; the clusters' colours.
+    """
+    arguments = dict(locals())
+    check_key(key_added, adata.obs.columns, adata.uns)
+    data, preparing, solving, runner = _job(adata, arguments)
+    return _store(adata, data, pipeline.fit(data, preparing, solving, runner), key_added, copy)
+
+
+def select_lambda(adata: AnnData, k: int, **options: Any) -> pd.DataFrame:
+    """The λ path that `fit` chooses from. `adata` is not changed.
+
+    Takes the arguments of `fit`, less `key_added`, `copy`, `lam`, `n_genes` and `refit`.
+
+    Returns
+    -------
+    One row a λ, with the columns `lambda`, `genes`, `clusters`, `loss`, `criterion`, `se` and
+    `chosen`, which is true in one row.
+    """
+    defaults = fit.__kwdefaults__ or {}
+    for name in options:
+        if name not in defaults or name in ("key_added", "copy", "lam", "n_genes", "refit"):
+            raise TypeError(f"select_lambda() got an unexpected keyword argument {name!r}")
+    return pipeline.select_lambda(*_job(adata, defaults | options | {"k": k}))[1]
+
+
+def predict(
+    model: AnnData | str | PathLike[str],
+    adata: AnnData,
+    *,
+    key: str | None = None,
+    key_added: str = DEFAULT_KEY,
+    copy: bool = False,
+    layer: str | None = None,
+    use_raw: bool = False,
+    gene_symbols: str | None = None,
+    preprocess: str = PrepareOptions.preprocess,
+    threads: int | None = None,
+) -> AnnData | None:
+    """Label new cells with a fitted model, with the results of `rkpod predict`.
+
+    Parameters
+    ----------
+    model
+        A fitted AnnData, or the path of a fitted file or a model file.
+    adata
+        The new cells. Genes are matched by name.
+    key
+        Which fit to use, where `model` holds several.
+    preprocess
+        What the new values are, where `'auto'` cannot tell: `'counts'`, `'log'`, or `'none'`
+        for the scale of the fitted input. The other arguments are those of `fit`.
+
+    Returns
+    -------
+    `None`, or the copy, with the fields that `fit` sets.
+    """
+    check_key(key_added, adata.obs.columns, adata.uns)
+    fitted = (
+        Model.from_uns(model.uns, key)
+        if isinstance(model, AnnData)
+        else read_model(Path(model), key)
+    )
+    data = Choice(layer, use_raw, gene_symbols).from_anndata(adata)
+    declared = PrepareOptions(preprocess=preprocess).preprocess
+    result = pipeline.predict(fitted, data, declared, Runner(thread_count(threads)))
+    return _store(adata, data, result, key_added, copy)
+
+
+def _job(
+    adata: AnnData, arguments: dict[str, Any]
+) -> tuple[Dataset, PrepareOptions, SolveOptions, Runner]:
+    arguments = arguments | {"seed": arguments["random_state"]}
+    preparing, solving = take(PrepareOptions, arguments), take(SolveOptions, arguments)
+    data = take(Choice, arguments).from_anndata(adata)
+    warn_about_names(adata.obs_names, data.genes)
+    return data, preparing, solving, Runner(thread_count(arguments["threads"]))
+
+
+def _store(
+    adata: AnnData, data: Dataset, result: pipeline.Result, key: str, copy: bool
+) -> AnnData | None:
+    if copy:
+        adata = adata.to_memory() if adata.isbacked else adata.copy()
+    result_fields(result, key, adata.var_names, data.var.index).add_to(adata)
+    return adata if copy else None

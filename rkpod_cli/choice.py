@@ -1,0 +1,86 @@
+"""Which matrix of an AnnData to use, and under which gene names."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from rkpod_cli.dataset import ArrayRows, Dataset, Rows
+from rkpod_cli.errors import OptionError, RkpodError, listed, warn
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The user's choice among X, the layers and `.raw`."""
+
+    layer: str | None = None
+    use_raw: bool = False
+    gene_symbols: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.layer is not None and self.use_raw:
+            raise OptionError("--layer and --use-raw each choose the matrix. Give one of them.")
+
+    def element(self, has_x: bool, layers: Collection[str], has_raw: bool) -> tuple[str, list[str]]:
+        """The chosen matrix's path in a store, and the flags that would choose another."""
+        others = ["--use-raw"] * has_raw + [f"--layer {name}" for name in layers]
+        if self.use_raw:
+            if not has_raw:
+                raise RkpodError("--use-raw: the input has no .raw. Drop the flag, or use --layer.")
+            return "raw/X", others[1:]
+        if self.layer is not None:
+            if self.layer not in layers:
+                raise RkpodError(
+                    f"--layer: there is no layer {self.layer!r}. There are: {listed(layers)}."
+                )
+            return f"layers/{self.layer}", [
+                flag for flag in others if flag != f"--layer {self.layer}"
+            ]
+        if not has_x:
+            fix = f"Use {' or '.join(others)}." if others else "Give a file that holds cells."
+            raise RkpodError(f"The input has no matrix X. {fix}")
+        return "X", others
+
+    def dataset(
+        self, rows: Rows, var: pd.DataFrame, uns: Mapping[str, Any], others: list[str]
+    ) -> Dataset:
+        """Put the chosen matrix together with its gene names."""
+        genes = var.index.to_numpy(object)
+        if self.gene_symbols is not None:
+            if self.gene_symbols not in var:
+                raise RkpodError(
+                    f"--gene-symbols: var has no column {self.gene_symbols!r}. It has: {listed(var.columns)}."
+                )
+            symbols = var[self.gene_symbols].to_numpy(object)
+            genes = np.where(pd.isna(symbols), genes, symbols)
+        logged = uns.get("log1p")
+        base = float(logged.get("base") or np.e) if isinstance(logged, Mapping) else None
+        given = {name: value for name, value in vars(self).items() if value}
+        return Dataset(
+            rows, var, np.array([str(name) for name in genes], object), base, others, given
+        )
+
+    def from_anndata(self, adata: AnnData) -> Dataset:
+        layers = [name for name in adata.layers if name is not None]
+        _, others = self.element(adata.X is not None, layers, adata.raw is not None)
+        holder = adata.raw if self.use_raw else adata
+        array = holder.X if self.layer is None else adata.layers[self.layer]
+        return self.dataset(ArrayRows.of(array), holder.var, adata.uns, others)
+
+
+def warn_about_names(cells: pd.Index, genes: np.ndarray) -> None:
+    """One warning for all names that repeat, or that a spreadsheet has turned into dates."""
+    names, problems = pd.Index(genes, dtype=object), []
+    for kind, index in (("gene", names), ("cell", cells)):
+        if not index.is_unique:
+            repeated = index[index.duplicated()].unique()
+            problems.append(f"{len(repeated)} duplicate {kind} names ({listed(repeated, 3)})")
+    month = "(?:Mar|Sep|Oct|Dec|Feb|Nov|Apr)"
+    dates = names[names.str.fullmatch(rf"\d\d?-{month}|{month}-\d\d")]
+    if len(dates):
+        problems.append(f"gene names that a spreadsheet turned into dates ({listed(dates, 3)})")
+    if problems:
+        warn(f"The input has {' and '.join(problems)}. Names are kept; the fit goes by position.")

@@ -1,0 +1,1 @@
+"""The `rkpod` command. Numerical libraries are imported only once a command runs."""

@@ -1,0 +1,121 @@
+"""The short account of a run on stderr, and the same facts for `--json`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rkpod_cli.errors import listed
+from rkpod_cli.io.input import Input
+from rkpod_cli.options import PrepareOptions
+from rkpod_cli.pipeline import Result
+from rkpod_cli.prepare.recipe import Recipe
+from rkpod_cli.truth import agreement
+
+Lines = list[tuple[str, str]]
+MOST_CLUSTERS = 25  # listed one by one
+PREPROCESS = {
+    "counts": "counts: normalised by depth, then log1p",
+    "log": "log values: not normalised again",
+    "none": "used as they are",
+}
+MISSING = {
+    "dropout": "dropout: a zero is mostly missing, with weight {weight:g}",
+    "zeros": "zeros: a zero is missing",
+    "nan": "nan: only NaN is missing",
+}
+
+
+def show(lines: Lines) -> None:
+    for heading, text in lines:
+        printable = "".join(
+            letter if letter.isprintable() else repr(letter)[1:-1] for letter in text
+        )
+        click.echo(f"{heading:<11}{printable}", err=True)
+
+
+def name_of(path: Path) -> str:
+    return "stdout" if str(path) == "-" else str(path)
+
+
+def summarise(
+    source: Input, result: Result, truth: str | None, key: str, files: list[Path]
+) -> dict[str, Any]:
+    model, genes = result.model, result.model.genes
+    summary = {
+        "n_cells": source.data.n_cells,
+        "n_genes": len(source.data.genes),
+        "n_considered": len(genes),
+        "n_selected": int(model.centers.selected.sum()),
+        "n_selected_found": int((model.centers.selected & (result.columns >= 0)).sum()),
+        "missing_share": result.missing_share,
+        "k": model.params["k"],
+        "lambda": model.params["lambda"],
+        "objective": model.objective,
+        "cluster_sizes": result.labels.sizes(len(model.sizes)).tolist(),
+        "n_undecided": int((result.labels.margin == 0).sum()),
+        "leading_genes": [list(genes[positions]) for positions in model.markers(5)],
+        "params": model.params,
+        "key": key,
+        "files": [str(path) for path in files],
+    }
+    if truth is not None:
+        summary["ari"], summary["cer"] = agreement(source.adata.obs, truth, result.labels.cluster)
+    return summary
+
+
+def describe_input(source: Input) -> Lines:
+    shape = f"{source.data.n_cells:,} cells × {len(source.data.genes):,} genes"
+    return [("input", shape)] + [("note", note) for note in source.notes]
+
+
+def describe_recipe(recipe: Recipe, asked: PrepareOptions) -> Lines:
+    def auto(flag: str) -> str:
+        return f" (auto; see --{flag})" if getattr(asked, flag) == "auto" else ""
+
+    return [
+        ("values", PREPROCESS[recipe.preprocess] + auto("preprocess")),
+        (
+            "genes",
+            f"{len(recipe.considered):,} considered: {recipe.gene_rule} (see --top-genes, --mask-var)",
+        ),
+        ("missing", MISSING[recipe.missing].format(weight=recipe.zero_weight) + auto("missing")),
+    ]
+
+
+def describe(
+    source: Input, result: Result, summary: dict[str, Any], asked: PrepareOptions | None
+) -> Lines:
+    """The account of a fit; or of a prediction, where nothing was `asked` of the preparation."""
+    lines, params = describe_input(source), result.model.params
+    if asked is None:
+        found = f"{summary['n_selected_found']:,} of the model's {summary['n_selected']:,} selected genes"
+        lines.append(
+            (
+                "overlap",
+                f"{found}; {(result.columns >= 0).sum():,} of its {len(result.columns):,} considered",
+            )
+        )
+    else:
+        lines += describe_recipe(result.model.recipe, asked)
+        lines.append(("", f"{result.missing_share:.1%} of the considered values"))
+        how = {"fixed": "", "n_genes": " for --n-genes"}.get(
+            params["lambda_from"], f" by {params['criterion']} (auto; see --lambda, --n-genes)"
+        )
+        lines.append(("λ", f"{params['lambda']:.4g}{how}"))
+        lines.append(
+            ("selected", f"{summary['n_selected']:,} genes, with --penalty {params['penalty']}")
+        )
+    clusters = list(zip(summary["cluster_sizes"], summary["leading_genes"], strict=True))
+    width = len(f"{max(summary['cluster_sizes']):,}")
+    for number, (size, genes) in enumerate(clusters[:MOST_CLUSTERS]):
+        lines.append((f"cluster {number}", f"{size:>{width},} cells  {', '.join(genes)}".rstrip()))
+    if len(clusters) > MOST_CLUSTERS:
+        lines.append(
+            ("", f"and {len(clusters) - MOST_CLUSTERS} more clusters (see --json, --genes)")
+        )
+    if "ari" in summary:
+        lines.append(("truth", f"ARI {summary['ari']:.3f}, CER {summary['cer']:.3f}"))
+    if summary["files"]:
+        lines.append(("wrote", listed(name_of(Path(file)) for file in summary["files"])))
+    return lines

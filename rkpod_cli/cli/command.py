@@ -1,0 +1,83 @@
+"""What every command shares: grouped help, and errors, warnings and signals turned into messages."""
+
+import logging
+import os
+import signal
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from rkpod_cli.errors import OptionError, RkpodError, RkpodWarning
+from rkpod_cli.runtime import limit_libraries, thread_count
+
+
+class Option(click.Option):
+    """An option that is listed under a heading in `--help`."""
+
+    def __init__(self, *arguments: Any, section: str, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.section = section
+
+
+class Command(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                sections.setdefault(getattr(parameter, "section", "Other"), []).append(record)
+        for heading, records in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        # An exception, unlike the default handler, lets temporary files be removed.
+        previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        try:
+            if "threads" in ctx.params:
+                ctx.params["threads"] = thread_count(ctx.params["threads"])
+                limit_libraries(ctx.params["threads"])
+            with warnings.catch_warnings():
+                _show_only_our_warnings()
+                return super().invoke(ctx)
+        except OptionError as error:
+            raise click.UsageError(str(error), ctx) from error
+        except RkpodError as error:
+            raise click.ClickException(str(error)) from error
+        except KeyboardInterrupt:
+            sys.exit(128 + signal.SIGINT)
+        except BrokenPipeError:
+            _discard_stdout()
+            sys.exit(141)  # as if killed by SIGPIPE, like other tools in a pipeline
+        except MemoryError as error:
+            raise click.ClickException(
+                "Out of memory. Ask for more, lower --top-genes or --threads, or fit fewer cells "
+                "and label the rest with `rkpod predict`."
+            ) from error
+        except OSError as error:
+            _discard_stdout()
+            raise click.ClickException(
+                f"{error}. Check the paths, the disk and the memory limit."
+            ) from error
+        finally:
+            signal.signal(signal.SIGTERM, previous)
+
+
+def _show_only_our_warnings() -> None:
+    """Libraries' warnings are about their own interfaces, which a user of the command cannot act on."""
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if issubclass(category, RkpodWarning):
+            click.echo(f"Warning: {message}", err=True)
+
+    warnings.simplefilter("always", RkpodWarning)
+    warnings.showwarning = show
+    for name in ("matplotlib", "distributed", "tornado"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+
+
+def _discard_stdout() -> None:
+    """Keep Python from failing again as it flushes stdout on exit."""
+    if sys.stdout is sys.__stdout__ and sys.stdout is not None:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,43 @@
+"""rkpod fit"""
+
+from typing import Any
+
+import click
+
+from rkpod_cli.cli import flags
+from rkpod_cli.cli.command import Command
+from rkpod_cli.options import PrepareOptions, SolveOptions, take
+
+
+@click.command(cls=Command, short_help="Cluster the cells, and write the results.")
+@flags.source
+@flags.k
+@flags.matrix
+@flags.preparation
+@flags.penalty
+@flags.strength
+@flags.selection
+@flags.solver
+@flags.results
+def fit(**arguments: Any) -> None:
+    """Cluster the cells of INPUT: h5ad, zarr, Cell Ranger, loom, or a table (- for stdin).
+
+    With no output named, an h5ad or zarr is updated in place, any other file gets STEM.rkpod.h5ad
+    beside it, and stdin gets labels on stdout. Naming an output writes only what is named.
+
+    \b
+    Examples:
+      rkpod fit data.h5ad -k 4 --penalty group
+      rkpod fit counts.csv.gz --transpose -k 6 --labels - --genes genes.tsv
+    """
+    preparing, solving = take(PrepareOptions, arguments), take(SolveOptions, arguments)
+    from rkpod_cli import pipeline
+    from rkpod_cli.cli.job import open_input, open_runner
+    from rkpod_cli.cli.outputs import Outputs
+
+    outputs = Outputs.plan(arguments)
+    source = open_input(arguments)
+    outputs.check(source)
+    with open_runner(arguments) as runner:
+        result = pipeline.fit(source.data, preparing, solving, runner)
+    outputs.deliver(source, result, preparing)

@@ -1,0 +1,258 @@
+"""The options that commands share, by their heading in `--help`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rkpod_cli.cli.command import Option
+from rkpod_cli.options import (
+    CHOICES,
+    DEFAULT_KEY,
+    TOP_GENES,
+    ZERO_WEIGHT,
+    PrepareOptions,
+    SolveOptions,
+)
+
+Decorator = Callable[[Any], Any]
+PATH = click.Path(path_type=Path, allow_dash=True, readable=False)
+
+
+def option(section: str, *names: str, **settings: Any) -> Decorator:
+    return click.option(*names, cls=Option, section=section, **({"show_default": True} | settings))
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def _choice(section: str, name: str, help: str) -> Decorator:
+    default = getattr(PrepareOptions if hasattr(PrepareOptions, name) else SolveOptions, name)
+    return option(
+        section, f"--{name}", type=click.Choice(CHOICES[name]), default=default, help=help
+    )
+
+
+def _number_or_word(ctx: click.Context, parameter: click.Parameter, text: str) -> Any:
+    """Words are left for the options' own checks, which name what is allowed."""
+    try:
+        return tuple(map(float, text.split(","))) if parameter.name == "grid" else float(text)
+    except ValueError:
+        return text
+
+
+source = click.argument("source", metavar="INPUT", type=PATH)
+k = option("Required", "-k", "k", type=int, required=True, help="The number of clusters.")
+matrix = together(
+    option("Input", "--layer", metavar="NAME", help="Use this layer in place of X."),
+    option("Input", "--use-raw", is_flag=True, help="Use .raw in place of X."),
+    option(
+        "Input",
+        "--transpose/--no-transpose",
+        default=None,
+        help="The file is genes × cells; or is not, whatever its names suggest.",
+    ),
+    option(
+        "Input", "--gene-symbols", metavar="COL", help="Take gene names from this column of var."
+    ),
+    option("Input", "--genome", metavar="NAME", help="Which genome of a Cell Ranger input to use."),
+)
+preparation = together(
+    _choice(
+        "Preparation",
+        "preprocess",
+        "What the values are: counts are normalised by depth and logged; log is logged already; none is used as it is.",
+    ),
+    option(
+        "Preparation",
+        "--top-genes",
+        type=int,
+        metavar="N",
+        help=f"Consider the N most variable genes; 0 for all.  [default: {TOP_GENES} for expression data, or var.highly_variable]",
+    ),
+    option(
+        "Preparation",
+        "--mask-var",
+        metavar="COL",
+        help="Consider only the genes that this column of var marks.",
+    ),
+    _choice(
+        "Preparation",
+        "missing",
+        "A zero is mostly missing (dropout), missing (zeros: the paper's model) or measured (nan). auto is dropout for expression data.",
+    ),
+    option(
+        "Preparation",
+        "--zero-weight",
+        type=float,
+        help=f"The weight of a zero under dropout, from 0 to 1.  [default: {ZERO_WEIGHT}]",
+    ),
+    option(
+        "Preparation",
+        "--center/--no-center",
+        default=SolveOptions.center,
+        help="Shrink centres towards each gene's mean, or towards 0.",
+    ),
+)
+penalty = together(
+    _choice(
+        "Model",
+        "penalty",
+        "group selects genes and shrinks them; l0 only selects; none is plain k-POD.",
+    ),
+    _choice(
+        "Model",
+        "weights",
+        "The group lasso's weights: adaptive; the paper's, whose floor is absolute; or uniform √k.",
+    ),
+)
+strength = together(
+    option(
+        "Model",
+        "--lambda",
+        "lam",
+        metavar="auto|NUMBER",
+        default=SolveOptions.lam,
+        callback=_number_or_word,
+        help="The penalty's strength, per cell.",
+    ),
+    option(
+        "Model", "--n-genes", type=int, metavar="N", help="Use the λ that selects about N genes."
+    ),
+    option(
+        "Model",
+        "--refit",
+        is_flag=True,
+        help="Refit the centres with soft labels, which removes their bias.",
+    ),
+)
+selection = together(
+    _choice(
+        "Choosing λ",
+        "criterion",
+        "instability is 1 − ARI between fits to different cells; raw-instability and bic are the paper's.",
+    ),
+    option(
+        "Choosing λ",
+        "--grid",
+        metavar="auto|paper|λ,λ,…",
+        default=SolveOptions.grid,
+        callback=_number_or_word,
+        help="The candidates: fitted to the data, the paper's 20, or your own.",
+    ),
+    _choice(
+        "Choosing λ",
+        "resample",
+        "Split the cells three ways, or bootstrap them; auto bootstraps small inputs.",
+    ),
+    option(
+        "Choosing λ",
+        "--repeats",
+        type=int,
+        default=SolveOptions.repeats,
+        help="Rounds of resampling, of three fits each.",
+    ),
+)
+seed = option(
+    "Solver", "--seed", type=int, default=SolveOptions.seed, help="One seed gives one result."
+)
+threads = option(
+    "Solver",
+    "--threads",
+    type=int,
+    help="Threads for all numerical work.  [default: the CPUs allowed, or OMP_NUM_THREADS]",
+)
+machines = together(
+    threads,
+    option(
+        "Solver",
+        "--scheduler",
+        metavar="local|ADDRESS",
+        help="Run on Dask: a cluster started here, or a scheduler's address.",
+    ),
+)
+solver = together(
+    _choice(
+        "Solver",
+        "solver",
+        "direct never imputes; mm is the paper's algorithm, and mm-quadratic its supplement's.",
+    ),
+    _choice("Solver", "init", "The starts; auto is pca and sparse together."),
+    option(
+        "Solver",
+        "--n-init",
+        type=int,
+        help="Random starts for impt and comp [default: 100]; otherwise k-means tries for each PCA start [default: 8].",
+    ),
+    option(
+        "Solver",
+        "--max-iter",
+        type=int,
+        default=SolveOptions.max_iter,
+        help="The most iterations in a run.",
+    ),
+    seed,
+    machines,
+)
+quiet = option(
+    "Output", "-q", "--quiet", is_flag=True, help="No progress or account; warnings remain."
+)
+results = together(
+    option(
+        "Output",
+        "-o",
+        "--output",
+        type=PATH,
+        metavar="FILE",
+        help="The input with the results, as .h5ad or .zarr.",
+    ),
+    option(
+        "Output",
+        "--labels",
+        type=PATH,
+        metavar="FILE",
+        help="A table of cell and cluster. Tables are TSV, or CSV by extension; - is stdout.",
+    ),
+    option(
+        "Output",
+        "--centers",
+        type=PATH,
+        metavar="FILE",
+        help="A table of the centres, a row a considered gene.",
+    ),
+    option(
+        "Output",
+        "--genes",
+        type=PATH,
+        metavar="FILE",
+        help="A table of the selected genes: score, cluster marked, centres and detection rates.",
+    ),
+    option(
+        "Output",
+        "--model",
+        type=PATH,
+        metavar="FILE",
+        help="A small h5ad for `rkpod predict`, with no cell's data.",
+    ),
+    option(
+        "Output",
+        "--key-added",
+        metavar="KEY",
+        default=DEFAULT_KEY,
+        help="The name of the fields written.",
+    ),
+    option(
+        "Output", "--truth", metavar="COL", help="Report ARI and CER against this cell annotation."
+    ),
+    option(
+        "Output", "--json", "as_json", is_flag=True, help="Print the account as JSON on stdout."
+    ),
+    quiet,
+)

@@ -1,0 +1,34 @@
+"""Turns a command's arguments into an opened input and a runner."""
+
+import sys
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from typing import Any
+
+from rkpod_cli import cluster
+from rkpod_cli.choice import Choice
+from rkpod_cli.errors import OptionError
+from rkpod_cli.io.input import Input, Request
+from rkpod_cli.io.read import read
+from rkpod_cli.options import take
+from rkpod_cli.runner import Runner, untracked
+
+
+def open_input(arguments: dict[str, Any], *columns: str | None) -> Input:
+    """Open INPUT, with the annotation that --truth names and any other columns."""
+    if str(arguments["source"]) == "-" and sys.stdin.isatty():
+        raise OptionError("INPUT - reads a table from stdin, but nothing is piped in.")
+    wanted = tuple(dict.fromkeys(filter(None, (arguments.get("truth"), *columns))))
+    request = Request(take(Choice, arguments), arguments["transpose"], arguments["genome"], wanted)
+    return read(arguments["source"], request)
+
+
+def open_runner(arguments: dict[str, Any]) -> AbstractContextManager[Runner]:
+    track = _progress_bar if sys.stderr.isatty() and not arguments["quiet"] else untracked
+    return cluster.open_runner(arguments["scheduler"], arguments["threads"], track)
+
+
+def _progress_bar(steps: Iterable[Any], name: str, total: int) -> Iterable[Any]:
+    from tqdm import tqdm
+
+    return tqdm(steps, name, total, leave=False)

@@ -1,0 +1,109 @@
+"""rkpod plot"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rkpod_cli.cli import flags
+from rkpod_cli.cli.command import Command
+from rkpod_cli.errors import OptionError
+
+# The options that each kind takes.
+KINDS = {
+    "umap": {"truth", "store_embedding"},
+    "states": {"truth", "order_by"},
+    "genes": {"top"},
+    "heatmap": {"top"},
+    "path": set(),
+}
+
+
+@click.command(cls=Command, short_help="Draw a fit.")
+@flags.source
+@flags.option(
+    "Required",
+    "-o",
+    "--output",
+    type=flags.PATH,
+    metavar="FIGURE",
+    required=True,
+    help="A .png, .pdf or .svg file.",
+)
+@flags.option(
+    "Figure", "--kind", type=click.Choice(list(KINDS)), default="umap", help="Which figure."
+)
+@flags.option(
+    "Figure",
+    "--key",
+    "keys",
+    metavar="KEY",
+    multiple=True,
+    help="Which fit. For umap and states, any cell annotation; repeat it for panels side by side.",
+)
+@flags.option(
+    "Figure",
+    "--truth",
+    metavar="COL",
+    help="umap: shape is this annotation, and black a mis-clustered cell. states: add its panel.",
+)
+@flags.option(
+    "Figure", "--order-by", metavar="COL", help="states: rank the cells by this numeric annotation."
+)
+@flags.option(
+    "Figure",
+    "--top",
+    type=click.IntRange(1, 200),
+    metavar="N",
+    help="genes: how many to name [default: 15]. heatmap: how many a cluster [default: up to 8].",
+)
+@flags.option(
+    "Embedding",
+    "--store-embedding",
+    is_flag=True,
+    help="Save a computed UMAP in INPUT, as obsm['X_umap'].",
+)
+@flags.option(
+    "Embedding",
+    "--seed",
+    type=click.IntRange(0, 2**32 - 1),
+    default=0,
+    help="One seed gives one embedding.",
+)
+@flags.option("Embedding", "--threads", type=int, help="Threads for all numerical work.")
+@flags.quiet
+def plot(
+    source: Path, output: Path, kind: str, keys: tuple[str, ...], quiet: bool, **arguments: Any
+) -> None:
+    """Draw the fit in INPUT, an h5ad or zarr that `rkpod fit` wrote. No display is needed.
+
+    \b
+    umap     cells by cluster, on the file's X_umap or on one computed from the fit
+    states   cells ranked by --order-by, coloured by cluster
+    genes    each gene's score, the leaders named
+    heatmap  the leading genes by cluster, with detection rates
+    path     the criterion and the genes selected against λ
+
+    \b
+    Examples:
+      rkpod plot data.h5ad -o umap.png --truth cell_type
+      rkpod plot data.h5ad -o markers.pdf --kind heatmap
+    """
+    for name in set().union(*KINDS.values()) - KINDS[kind]:
+        if arguments[name]:
+            raise OptionError(
+                f"--{name.replace('_', '-')} does not apply to --kind {kind}. Drop it."
+            )
+    if kind == "states" and not arguments["order_by"]:
+        raise OptionError("--kind states needs --order-by COL, a numeric cell annotation.")
+    if len(keys) > 1 and "truth" not in KINDS[kind]:
+        raise OptionError(f"--kind {kind} draws one fit. Give one --key.")
+    from rkpod_cli.cli import account
+    from rkpod_cli.cli.drawing import draw
+    from rkpod_cli.io.figure import check_figure, save_figure
+
+    check_figure(output)
+    figure, lines = draw(source, kind, keys, **arguments)
+    save_figure(figure, output)
+    if not quiet:
+        account.show([*lines, ("wrote", str(output))])

@@ -1,0 +1,48 @@
+"""rkpod predict"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rkpod_cli.cli import flags
+from rkpod_cli.cli.command import Command
+from rkpod_cli.options import CHOICES
+
+
+@click.command(cls=Command, short_help="Label new cells with a fitted model.")
+@click.argument("fitted", metavar="MODEL", type=flags.PATH)
+@flags.source
+@flags.option("Model", "--key", metavar="KEY", help="Which fit to use, where MODEL holds several.")
+@flags.matrix
+@flags.option(
+    "Input",
+    "--preprocess",
+    type=click.Choice(CHOICES["preprocess"]),
+    default="auto",
+    help="What the values are, where auto cannot tell; none is the scale of the fitted input.",
+)
+@flags.machines
+@flags.results
+def predict(fitted: Path, key: str | None, preprocess: str, **arguments: Any) -> None:
+    """Label the cells of INPUT by MODEL: a fitted h5ad or zarr, or a --model file.
+
+    The stored preparation is replayed, and nothing is learned from the new cells. Genes are
+    matched by name; one that INPUT lacks is missing, not zero. Outputs are those of `rkpod fit`.
+
+    \b
+    Example:
+      rkpod predict model.h5ad new.h5ad --labels labels.tsv
+    """
+    from rkpod_cli import pipeline
+    from rkpod_cli.cli.job import open_input, open_runner
+    from rkpod_cli.cli.outputs import Outputs
+    from rkpod_cli.io.read import read_model
+
+    outputs = Outputs.plan(arguments, also_read=fitted)
+    model = read_model(fitted, key)
+    source = open_input(arguments)
+    outputs.check(source)
+    with open_runner(arguments) as runner:
+        result = pipeline.predict(model, source.data, preprocess, runner)
+    outputs.deliver(source, result)

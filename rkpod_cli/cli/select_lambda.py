@@ -1,0 +1,60 @@
+"""rkpod select-lambda"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rkpod_cli.cli import flags
+from rkpod_cli.cli.command import Command
+from rkpod_cli.options import PrepareOptions, SolveOptions, take
+
+
+@click.command("select-lambda", cls=Command, short_help="Print the λ path, and the choice.")
+@flags.source
+@flags.k
+@flags.matrix
+@flags.preparation
+@flags.penalty
+@flags.selection
+@flags.solver
+@flags.option("Output", "--value", is_flag=True, help="Print only the chosen λ, in full precision.")
+@flags.option(
+    "Output", "--plot", type=flags.PATH, metavar="FILE", help="Draw the path, as PNG, PDF or SVG."
+)
+@flags.quiet
+def select_lambda(value: bool, plot: Path | None, **arguments: Any) -> None:
+    """Print as TSV the path that `rkpod fit` chooses λ from. INPUT is left alone.
+
+    \b
+    Examples:
+      rkpod select-lambda data.h5ad -k 4 --plot path.png
+      rkpod fit data.h5ad -k 4 --lambda "$(rkpod select-lambda data.h5ad -k 4 --value)"
+    """
+    preparing, solving = take(PrepareOptions, arguments), take(SolveOptions, arguments)
+    from rkpod_cli import pipeline
+    from rkpod_cli.cli import account
+    from rkpod_cli.cli.job import open_input, open_runner
+    from rkpod_cli.io.figure import check_figure, save_figure
+    from rkpod_cli.io.table.write import write_table
+
+    if plot:
+        check_figure(plot)
+    source = open_input(arguments)
+    with open_runner(arguments) as runner:
+        recipe, path = pipeline.select_lambda(source.data, preparing, solving, runner)
+    chosen = path[path["chosen"]].iloc[0]
+    if plot:
+        from rkpod_cli.plots.path import draw_path
+
+        save_figure(draw_path(path, solving.criterion), plot)
+    if not arguments["quiet"]:
+        lines = account.describe_input(source) + account.describe_recipe(recipe, preparing)
+        lines.append(
+            ("λ", f"{chosen['lambda']:.4g} by {solving.criterion}; {chosen['genes']:,} genes")
+        )
+        account.show(lines + [("wrote", str(plot))] * bool(plot))
+    if value:
+        click.echo(repr(float(chosen["lambda"])))
+    else:
+        write_table(path.astype({"chosen": int}), Path("-"))

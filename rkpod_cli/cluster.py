@@ -1,0 +1,122 @@
+"""A runner on dask.distributed: workers read their own rows and keep them."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from copy import deepcopy
+from functools import partial
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from rkpod_cli.errors import RkpodError
+from rkpod_cli.runner import Runner, Track, add_up, untracked
+
+TIMEOUT = 10  # seconds to reach the scheduler
+WORKER_TIMEOUT = 600  # seconds for a first worker to come out of a batch queue
+PARTS_A_THREAD = 2
+BLOCKS_A_PART = 256  # at most: about a million cells
+
+
+class DaskRunner(Runner):
+    """Handles are futures. Tasks change nothing, so Dask can redo those of a worker that dies."""
+
+    remote = True
+
+    def __init__(self, client: Any, threads: int = 1, track: Track = untracked) -> None:
+        super().__init__(threads, track)
+        self.client = client
+
+    def parts(self, n_blocks: int) -> int:
+        threads = max(sum(self.client.nthreads().values()), 1)
+        return min(n_blocks, max(PARTS_A_THREAD * threads, -(-n_blocks // BLOCKS_A_PART)))
+
+    def map(
+        self, function: Callable[..., Any], *handles: Sequence[Any], **shared: Any
+    ) -> list[Any]:
+        return self.client.map(_Task(function, shared), *map(list, handles), pure=False)
+
+    def scan(
+        self, name: str, function: Callable[..., Any], items: list[Any], **shared: Any
+    ) -> list[Any]:
+        from distributed import as_completed
+
+        futures = self.map(function, items, **shared)
+        for future in self.track(as_completed(futures), name, len(futures)):
+            if future.status == "error":
+                future.result()
+        return futures
+
+    def update(
+        self, function: Callable[..., Any], states: list[Any], blocks: list[Any], **shared: Any
+    ) -> list[Any]:
+        return self.map(partial(_on_copy, function), states, blocks, **shared)
+
+    def fetch(self, handles: list[Any]) -> list[Any]:
+        return self.client.gather(handles)
+
+    def total(self, handles: list[Any], part: Callable[[Any], Any] | None = None) -> Any:
+        return add_up(self.fetch(self.map(part, handles) if part else handles))
+
+
+class _Task:
+    """A function with its shared arguments, which Dask then neither inspects nor takes apart."""
+
+    def __init__(self, function: Callable[..., Any], shared: dict[str, Any]) -> None:
+        self.function, self.shared, self.__name__ = function, shared, "rkpod"
+
+    def __call__(self, *own: Any) -> Any:
+        return self.function(*own, **self.shared)
+
+
+def _on_copy(function: Callable[..., Any], state: Any, block: Any, **shared: Any) -> Any:
+    return function(deepcopy(state), block, **shared)
+
+
+@contextmanager
+def open_runner(scheduler: str | None, threads: int, track: Track = untracked) -> Iterator[Runner]:
+    """Threads here; or Dask, on `local` or at a scheduler's address."""
+    if scheduler is None:
+        yield Runner(threads, track)
+        return
+    try:
+        import distributed
+    except ImportError as error:
+        raise RkpodError(
+            "--scheduler needs Dask, which is the extra `dask`: in rkpod's folder, pip install '.[dask]'."
+        ) from error
+    with ExitStack() as stack:
+        address = scheduler
+        if scheduler == "local":
+            address = stack.enter_context(
+                distributed.LocalCluster(
+                    n_workers=threads,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+                    silence_logs=logging.CRITICAL,
+                    local_directory=stack.enter_context(TemporaryDirectory()),
+                )
+            )
+        try:
+            client = stack.enter_context(
+                distributed.Client(address, timeout=TIMEOUT, set_as_default=False)
+            )
+            client.wait_for_workers(1, timeout=WORKER_TIMEOUT)
+        except (OSError, ValueError) as error:
+            raise RkpodError(
+                f"Cannot reach a Dask scheduler with workers at {scheduler}. Check the address and "
+                "that both are running, or use --scheduler local."
+            ) from error
+        try:
+            yield DaskRunner(client, threads, track)
+        except (
+            distributed.KilledWorker,
+            distributed.CancelledError,
+            ConnectionError,
+            ImportError,
+        ) as error:
+            raise RkpodError(
+                f"The Dask cluster failed ({type(error).__name__}). Check that the scheduler is up, "
+                "and that the workers have enough memory and this version of rkpod."
+            ) from error

@@ -1,0 +1,163 @@
+"""A matrix to cluster, with its gene names, read a range of rows at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from rkpod_cli.errors import RkpodError
+from rkpod_cli.solver.matrix import Matrix
+
+MAX_CELLS = 200_000_000  # sums of weights stay exact up to 2²⁸ cells
+MAX_GENES = 5_000_000
+BLOCK_ROWS = 4096
+DENSE_ENTRIES = 2**23  # how much of a dense matrix is converted at once
+
+
+class Rows(Protocol):
+    """A cells × genes matrix that gives up a range of rows; see `ArrayRows` and `io.store`."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def stored(self) -> int | None:
+        """The number of stored entries; None for a dense matrix."""
+
+    def read(self, start: int, stop: int) -> Any:
+        """The rows as a dense array, or a sparse one whose index has been checked."""
+
+
+@dataclass(frozen=True)
+class ArrayRows:
+    """Rows of an array that can be sliced: dense, CSR, or backed by a file."""
+
+    array: Any
+
+    @classmethod
+    def of(cls, array: Any) -> "ArrayRows":
+        if getattr(array, "format", None) == "csc" and hasattr(array, "to_memory"):
+            array = array.to_memory()
+        check_numeric(array.dtype)
+        if sparse.issparse(array):
+            if array.format in ("csr", "csc"):
+                shape = array.shape if array.format == "csr" else array.shape[::-1]
+                check_index(array.indptr, array.indices, len(array.data), shape)
+            array = array.tocsr()
+        return cls(array)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return tuple(self.array.shape)
+
+    @property
+    def stored(self) -> int | None:
+        return self.array.nnz if sparse.issparse(self.array) else None
+
+    def read(self, start: int, stop: int) -> Any:
+        rows = self.array[start:stop]
+        return rows.compute() if hasattr(rows, "compute") else rows
+
+
+@dataclass(frozen=True)
+class Span:
+    """A range of rows: the unit of work that a thread or a Dask worker reads for itself."""
+
+    rows: Rows
+    start: int
+    stop: int
+
+    def blocks(self) -> Iterator[Matrix]:
+        step = BLOCK_ROWS
+        if self.rows.stored is None:
+            step = min(step, max(DENSE_ENTRIES // self.rows.shape[1], 1))
+        for start in range(self.start, self.stop, step):
+            block = Matrix.of(self.rows.read(start, min(start + step, self.stop)))
+            if np.isinf(block.values).any():
+                entry = np.isinf(block.values).argmax()
+                cell = start + np.searchsorted(block.indptr, entry, "right")
+                raise RkpodError(
+                    f"The value at cell {cell}, gene {block.indices[entry] + 1} (counting from 1) "
+                    "is infinite or beyond 3e38. Replace it with NaN to mark it missing."
+                )
+            yield block
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A matrix in memory has no shared storage: a worker is sent its own rows and no others.
+        if isinstance(self.rows, ArrayRows):
+            own = ArrayRows(self.rows.read(self.start, self.stop))
+            return Span, (own, 0, self.stop - self.start)
+        return Span, (self.rows, self.start, self.stop)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """The chosen matrix of an input, and what the input says about it."""
+
+    rows: Rows
+    var: pd.DataFrame
+    genes: np.ndarray  # names, as strings
+    log_base: float | None = None  # where scanpy recorded a log1p
+    alternatives: list[str] = field(default_factory=list)  # flags that choose another matrix
+    choice: dict[str, Any] = field(default_factory=dict)  # the arguments that chose this one
+
+    def __post_init__(self) -> None:
+        check_shape(*self.rows.shape)
+        if len(self.genes) != self.rows.shape[1]:
+            raise RkpodError(
+                f"The matrix has {self.rows.shape[1]} genes but {len(self.genes)} gene names. "
+                "The input is damaged: write it again."
+            )
+
+    @property
+    def n_cells(self) -> int:
+        return self.rows.shape[0]
+
+    @property
+    def n_blocks(self) -> int:
+        return -(-self.n_cells // BLOCK_ROWS)
+
+    def spans(self, count: int) -> list[Span]:
+        """All rows, in so many ranges of whole blocks."""
+        edges = np.minimum(
+            np.linspace(0, self.n_blocks, count + 1).astype(int) * BLOCK_ROWS, self.n_cells
+        )
+        return [Span(self.rows, int(a), int(b)) for a, b in zip(edges, edges[1:], strict=False)]
+
+
+def check_shape(n_cells: int, n_genes: int) -> None:
+    if not (n_cells and n_genes):
+        raise RkpodError(f"The input is empty: {n_cells} cells × {n_genes} genes. Check the file.")
+    if n_cells > MAX_CELLS or n_genes > MAX_GENES:
+        raise RkpodError(
+            f"{n_cells:,} cells × {n_genes:,} genes is past the limit of {MAX_CELLS:,} × "
+            f"{MAX_GENES:,}. Fit a subset, then label the other cells with `rkpod predict`."
+        )
+
+
+def check_numeric(dtype: Any) -> None:
+    if np.dtype(dtype).kind not in "biuf":
+        raise RkpodError(f"The matrix holds {dtype} values. Store it as real numbers.")
+
+
+def check_index(
+    indptr: np.ndarray, indices: np.ndarray, n_values: int, shape: tuple[int, ...]
+) -> None:
+    """Refuse a CSR index that would send a compiled loop outside its arrays."""
+    sound = (
+        indptr.dtype.kind in "iu"
+        and indices.dtype.kind in "iu"
+        and indptr.shape == (shape[0] + 1,)
+        and indptr[0] == 0
+        and (indptr[1:] >= indptr[:-1]).all()
+        and indptr[-1] == len(indices) == n_values
+        and (not len(indices) or 0 <= indices.min() <= indices.max() < shape[1])
+    )
+    if not sound:
+        raise RkpodError(
+            "The sparse matrix's index is damaged: it points outside the matrix. "
+            "Restore the file from a copy, or write it again."
+        )

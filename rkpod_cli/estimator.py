@@ -1,0 +1,158 @@
+"""Regularized k-POD as a scikit-learn estimator."""
+
+import warnings
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from numpy import ndarray
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from rkpod_cli.dataset import ArrayRows, Span
+from rkpod_cli.options import PrepareOptions, SolveOptions, take
+from rkpod_cli.runner import Runner
+from rkpod_cli.runtime import thread_count
+from rkpod_cli.solver import fit as solver
+from rkpod_cli.solver.cells import Cells
+from rkpod_cli.solver.labelling import Centers
+from rkpod_cli.solver.matrix import Matrix
+
+
+class RegularizedKPOD(ClusterMixin, BaseEstimator):
+    """k-means that skips missing values and selects the features that define the clusters.
+
+    X, dense or sparse, is clustered as it is, in float32: nothing is normalised or logged.
+
+    Parameters
+    ----------
+    n_clusters : int, default=8
+    penalty : {'group', 'l0', 'none'}, default='group'
+    lam : float or 'auto', default='auto'
+        The penalty's strength, per sample. 'auto' chooses it by `criterion`.
+    n_features : int, default=None
+        Use the `lam` that selects about so many features.
+    zero_weight : float, default=1.0
+        The weight of an entry that is 0, from 0 (missing) to 1 (measured). NaN is always missing.
+    center : bool, default=True
+        Shrink the centres towards each feature's mean, not towards 0.
+    weights, criterion, refit, solver, init, n_init, max_iter
+        As the options of the same names in `rkpod fit --help`.
+    random_state : int, RandomState instance or None, default=None
+    threads : int, default=None
+        By default, the CPUs that the process may use. The result does not depend on it.
+
+    Attributes
+    ----------
+    labels_ : ndarray of shape (n_samples,)
+        Clusters, numbered by falling size.
+    cluster_centers_ : ndarray of shape (n_clusters, n_features_in_)
+        There are fewer rows if clusters ended empty, which raises a ConvergenceWarning.
+    support_ : ndarray of shape (n_features_in_,)
+        True at the selected features.
+    lambda_ : float
+    objective_ : float
+    n_iter_ : int
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Only if X has string column names.
+
+    Examples
+    --------
+    >>> X = [[1, 5], [2, float("nan")], [11, 5], [12, 5]]
+    >>> RegularizedKPOD(2, penalty="l0", lam=1.0, random_state=0).fit(X).support_
+    array([ True, False])
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        penalty: str = SolveOptions.penalty,
+        lam: float | str = SolveOptions.lam,
+        n_features: int | None = None,
+        zero_weight: float = 1.0,
+        center: bool = SolveOptions.center,
+        weights: str = SolveOptions.weights,
+        criterion: str = SolveOptions.criterion,
+        refit: bool = SolveOptions.refit,
+        solver: str = SolveOptions.solver,
+        init: str = SolveOptions.init,
+        n_init: int | None = None,
+        max_iter: int = SolveOptions.max_iter,
+        random_state: int | np.random.RandomState | None = None,
+        threads: int | None = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.penalty = penalty
+        self.lam = lam
+        self.n_features = n_features
+        self.zero_weight = zero_weight
+        self.center = center
+        self.weights = weights
+        self.criterion = criterion
+        self.refit = refit
+        self.solver = solver
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.threads = threads
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Cluster the rows of X; y is ignored."""
+        seed = self.random_state
+        if not isinstance(seed, Integral):
+            seed = int(check_random_state(seed).randint(2**31 - 1))
+        renamed = {"k": self.n_clusters, "n_genes": self.n_features, "seed": seed}
+        options = take(SolveOptions, self.get_params() | renamed)
+        PrepareOptions(zero_weight=self.zero_weight)
+        blocks = self._blocks(X, reset=True)
+        cells = Cells.of(blocks, Runner(thread_count(self.threads)), self.zero_weight, self.center)
+        if cells.n_cells < self.n_clusters:
+            raise ValueError(
+                f"n_samples={cells.n_cells} should be >= n_clusters={self.n_clusters}."
+            )
+        found = solver.fit(cells, options)
+        self.labels_ = found.labels.cluster
+        self.cluster_centers_ = found.centers.values
+        self.support_ = found.centers.selected
+        self.lambda_, self.objective_, self.n_iter_ = found.lam, found.objective, found.n_iter
+        self._zero_weight = self.zero_weight
+        if (count := len(self.cluster_centers_)) < self.n_clusters:
+            message = (
+                f"Only {count} of {self.n_clusters} clusters have samples. Lower lam or n_clusters."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        elif not found.converged:
+            warnings.warn(
+                "The labels did not settle. Raise max_iter.", ConvergenceWarning, stacklevel=2
+            )
+        return self
+
+    def predict(self, X: Any) -> ndarray:
+        """The nearest centre to each row, over its observed, selected features."""
+        check_is_fitted(self)
+        centers = Centers(self.cluster_centers_, self.support_, self._zero_weight)
+        return np.concatenate(
+            [centers.label(block).cluster for block in self._blocks(X, reset=False)]
+        )
+
+    def _blocks(self, X: Any, reset: bool) -> list[Matrix]:
+        X = validate_data(
+            self,
+            X,
+            reset=reset,
+            accept_sparse="csr",
+            dtype=[np.float64, np.float32],
+            ensure_all_finite="allow-nan",
+        )
+        return list(Span(ArrayRows.of(X), 0, X.shape[0]).blocks())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.input_tags.sparse = True
+        return tags

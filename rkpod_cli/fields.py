@@ -1,0 +1,92 @@
+"""The AnnData fields that rkpod writes. Every key name is made here."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from rkpod_cli.errors import OptionError, RkpodError
+from rkpod_cli.model import Model, is_model
+from rkpod_cli.options import DEFAULT_KEY
+from rkpod_cli.palette import palette
+from rkpod_cli.pipeline import Result
+from rkpod_cli.prepare.replay import match_names
+
+UMAP_KEY = "X_umap"
+
+
+@dataclass(frozen=True)
+class Fields:
+    """Entries to add to an AnnData, in memory or on disk, replacing any of the same name."""
+
+    obs: dict[str, Any] = field(default_factory=dict)
+    var: dict[str, Any] = field(default_factory=dict)
+    obsm: dict[str, Any] = field(default_factory=dict)
+    varm: dict[str, Any] = field(default_factory=dict)
+    uns: dict[str, Any] = field(default_factory=dict)
+
+    def add_to(self, adata: AnnData) -> None:
+        for slot, entries in vars(self).items():
+            for name, value in entries.items():
+                getattr(adata, slot)[name] = value
+
+
+def colors_key(key: str) -> str:
+    return f"{key}_colors"
+
+
+def check_key(
+    key: str, columns: Collection[str] = (), uns: Mapping[str, Any] | None = None
+) -> None:
+    """Refuse a key that cannot be stored, or that would replace something of the user's."""
+    if not key.strip(". ") or not key.isprintable() or set(key) & set("/\\") or key.startswith("_"):
+        raise OptionError(f"--key-added {key!r} cannot name a field: no slash, and no leading _.")
+    uns = uns or {}
+    if key != DEFAULT_KEY and not is_model(uns.get(key)) and (key in columns or key in uns):
+        raise RkpodError(
+            f"{key!r} already names data that is not rkpod's. Give another --key-added."
+        )
+
+
+def result_fields(result: Result, key: str, var_names: pd.Index, matrix_names: pd.Index) -> Fields:
+    """The fields of a result. The matrix's genes differ from `var_names` where it is `.raw`."""
+    model, cluster = result.model, result.labels.cluster
+    rows = result.columns
+    if not var_names.equals(matrix_names):
+        in_var = match_names(matrix_names.to_numpy(), var_names.to_numpy())
+        rows = np.where(rows >= 0, in_var[rows], -1)
+    used = np.unique(cluster)
+    names = pd.Index([str(number) for number in used], dtype=object)
+    obs = {
+        key: pd.Categorical.from_codes(np.searchsorted(used, cluster), names),
+        f"{key}_margin": result.labels.margin,
+    }
+    colors = np.array(palette(len(model.sizes)), object)[used]
+    genes = _gene_fields(model, key, rows, len(var_names))
+    return Fields(
+        obs=obs, var=genes.var, varm=genes.varm, uns=genes.uns | {colors_key(key): colors}
+    )
+
+
+def model_anndata(model: Model, key: str) -> AnnData:
+    """The content of a model file: the considered genes, and no cells."""
+    var = pd.DataFrame(index=pd.Index(model.genes, dtype=object))
+    adata = AnnData(obs=pd.DataFrame(index=pd.Index([], dtype=object)), var=var)
+    _gene_fields(model, key, np.arange(len(var)), len(var)).add_to(adata)
+    return adata
+
+
+def _gene_fields(model: Model, key: str, rows: np.ndarray, n_vars: int) -> Fields:
+    present, rows = rows >= 0, rows[rows >= 0]
+    selected, score = np.zeros(n_vars, bool), np.zeros(n_vars)
+    centers = np.full((n_vars, model.params["k"]), np.nan)
+    selected[rows], score[rows] = model.centers.selected[present], model.score[present]
+    centers[rows, : len(model.sizes)] = model.centers.values.T[present]
+    return Fields(
+        var={f"{key}_selected": selected, f"{key}_score": score},
+        varm={f"{key}_centers": centers},
+        uns={key: model.to_uns()},
+    )

@@ -1,0 +1,139 @@
+"""Replaces a file or folder all at once: whatever happens, it is the old one or the new one."""
+
+import ctypes
+import glob
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from rkpod_cli.errors import RkpodError
+
+SUFFIX = ".rkpod-tmp"
+
+
+def is_stream(path: Path) -> bool:
+    """Whether the path is stdout, a pipe or a device, which is written to and never replaced."""
+    if str(path) == "-" or str(path).startswith(("/dev/std", "/dev/fd/", "/proc/self/fd/")):
+        return True
+    return path.exists() and not (path.is_file() or path.is_dir())
+
+
+def check_writable(path: Path, folder_allowed: bool = False) -> None:
+    """Refuse, before any work is done, an output that could not be written."""
+    if is_stream(path):
+        return
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise RkpodError(
+            f"Cannot write {path}: the folder {target.parent} does not exist. Create it."
+        )
+    if target.is_dir() and not folder_allowed:
+        raise RkpodError(f"Cannot write {path}: it is a folder. Name a file.")
+    for place in (target.parent, target):
+        if place.exists() and not os.access(place, os.W_OK):
+            raise RkpodError(
+                f"Cannot write {path}: {place} is read-only. Name another output, as with -o."
+            )
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary path beside the target, which takes its place if the block ends well.
+
+    Runs of rkpod take turns, so inside the block the target is as the last run left it.
+    """
+    target = Path(os.path.realpath(path))  # a symlink stays, and its target is replaced
+    prefix = f".{target.name[:60]}."
+    private = target.with_name(prefix + secrets.token_hex(4) + SUFFIX)
+    try:
+        with _turn(target.parent) as alone:
+            if alone:  # what a killed run left behind
+                for stale in target.parent.glob(glob.escape(prefix) + "?" * 8 + SUFFIX):
+                    shutil.rmtree(stale, ignore_errors=True)
+            before = _identity(target)
+            private.mkdir(mode=0o700)
+            yield (temporary := private / target.name)
+            _finish(temporary, target)
+            if _identity(target) != before:
+                raise RkpodError(
+                    f"{path} was changed by another program meanwhile, and is left so. Run again."
+                )
+            _swap(temporary, target)
+    except (OSError, RuntimeError) as error:  # h5py raises either
+        reason = (
+            os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
+        )
+        raise RkpodError(
+            f"Cannot write {path} ({reason.splitlines()[0]}); it is as it was. "
+            "Free some space, or name an output elsewhere."
+        ) from error
+    finally:
+        shutil.rmtree(private, ignore_errors=True)
+
+
+@contextmanager
+def _turn(folder: Path) -> Iterator[bool]:
+    """Lock the folder, which leaves no lock file and does not disturb HDF5's own locks."""
+    descriptor, locked = None, False
+    with suppress(OSError, ImportError):  # some network disks, and Windows, have no such lock
+        import fcntl
+
+        descriptor = os.open(folder, os.O_RDONLY)
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        locked = True
+    try:
+        yield locked
+    finally:
+        if descriptor is not None:
+            os.close(descriptor)
+
+
+def _identity(path: Path) -> tuple[int, int, int] | None:
+    if not path.exists():
+        return None
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _finish(temporary: Path, target: Path) -> None:
+    """Put the new content on the disk, under the old owner and mode."""
+    for file in temporary.rglob("*") if temporary.is_dir() else [temporary]:
+        if file.is_file() and file.stat().st_nlink == 1 and os.access(file, os.W_OK):
+            with file.open("rb+") as stream:
+                os.fsync(stream.fileno())
+    if target.exists():
+        status = target.stat()
+        for owner in (-1, status.st_uid):  # the group can often be kept where the owner cannot
+            with suppress(OSError, AttributeError):
+                os.chown(temporary, owner, status.st_gid)
+        with suppress(OSError):
+            shutil.copymode(target, temporary)
+
+
+def _swap(temporary: Path, target: Path) -> None:
+    if not target.is_dir():
+        os.replace(temporary, target)
+    elif not _exchange(temporary, target):
+        # Between these two renames the old folder is whole, under a name that is never swept.
+        old = target.with_name(f"{target.name}.{secrets.token_hex(4)}.rkpod-old")
+        try:
+            target.rename(old)
+            temporary.rename(target)
+        finally:
+            if not target.exists():
+                old.rename(target)
+        shutil.rmtree(old, ignore_errors=True)
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    """Swap two paths in one step, where the system can."""
+    if sys.platform not in ("linux", "darwin"):
+        return False
+    libc, here, swap = ctypes.CDLL(None), -100, 2  # AT_FDCWD; RENAME_EXCHANGE or RENAME_SWAP
+    if hasattr(libc, "renameat2"):
+        return libc.renameat2(here, bytes(first), here, bytes(second), swap) == 0
+    return hasattr(libc, "renamex_np") and libc.renamex_np(bytes(first), bytes(second), swap) == 0

@@ -1,0 +1,47 @@
+"""Recognises, by its names, a matrix that has genes where its cells should be."""
+
+import re
+from collections.abc import Sequence
+
+from rkpod_cli.errors import RkpodError, listed
+
+_LOOKED_AT = 20_000
+_GENE_ID = re.compile(
+    r"ENS[A-Z]*[GT]\d{6,}.*|WBGene\d+|FBgn\d+|AT[1-5CM]G\d{5}|gene[-_ .]?\d+", re.I
+)
+_GENE_SYMBOL = re.compile(
+    r"RP[LS]\d+[A-Z]?|MT-[A-Z]+\d?|ZNF\d+|ZFP\d+|SLC\d+A\d+|COL\d+A\d|KRT\d+|TMEM\d+|LINC\d+|NDUF[A-Z]+\d+"
+    r"|HLA-[A-Z]+\d?|S100A\d+|C\d+ORF\d+|\w+RIK|CD\d+[A-G]|CD(?:4|14|19|34|74)|ACTB|GAPDH|MALAT1|B2M|TP53"
+    r"|VIM|PTPRC|MS4A1|NKG7|GNLY|LYZ|PPBP|IL7R|CST3|SOX\d+|XIST|XKR4|EPCAM|GFAP|MYC|A1BG|A2M|NOC2L|ISG15",
+    re.I,
+)
+_CELL = re.compile(r".*[ACGT]{12,}.*|(?i:cell[-_ .]?\d+)")
+_GENE_HEADING = re.compile(
+    r"genes?([-_ .]?(id|name|symbol|short_name)s?)?|symbols?|ensembl.*", re.I
+)
+
+
+def check_orientation(name: str, rows: Sequence[str], columns: Sequence[str], heading: str) -> None:
+    """Refuse to cluster genes unless the user has said which way round the matrix is."""
+    rows, columns = rows[:_LOOKED_AT], columns[:_LOOKED_AT]
+    if _share(_CELL, rows) > 0.5 or _are_genes(columns):
+        return
+    if _are_genes(rows) or _GENE_HEADING.fullmatch(heading):
+        evidence = f"its row names look like genes ({listed(rows[:4], 3)})"
+    elif _share(_CELL, columns) > 0.5:
+        evidence = f"its column names look like cells ({listed(columns[:4], 3)})"
+    else:
+        return
+    raise RkpodError(
+        f"{name} seems to be genes × cells: {evidence}. "
+        "Add --transpose, or --no-transpose if its rows really are the cells."
+    )
+
+
+def _are_genes(names: Sequence[str]) -> bool:
+    known = {name for name in names if _GENE_SYMBOL.fullmatch(name)}
+    return _share(_GENE_ID, names) > 0.5 or len(known) >= max(3, 0.01 * len(names))
+
+
+def _share(pattern: re.Pattern[str], names: Sequence[str]) -> float:
+    return sum(bool(pattern.fullmatch(name)) for name in names) / max(len(names), 1)

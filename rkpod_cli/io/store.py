@@ -1,0 +1,170 @@
+"""AnnData on disk, as h5ad or zarr: annotations are read, and the matrix is left to stream."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import anndata
+import h5py
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from anndata.io import read_elem
+from scipy import sparse
+
+from rkpod_cli.dataset import ArrayRows, Rows, check_index, check_numeric, check_shape
+from rkpod_cli.errors import RkpodError
+from rkpod_cli.io.input import Input, Request, reading
+from rkpod_cli.memory import require_memory
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+
+
+@contextmanager
+def open_store(path: Path, mode: str = "r") -> Iterator[Any]:
+    """The root group of an h5ad file or a zarr folder."""
+    if path.is_dir():
+        import zarr
+
+        yield zarr.open_group(path, mode=mode, use_consolidated=False)
+    else:
+        # What we write is a private temporary file, which needs no lock.
+        with h5py.File(path, mode, locking=None if mode == "r" else False) as file:
+            yield file
+
+
+def is_group(element: Any) -> bool:
+    return hasattr(element, "keys")
+
+
+def is_legacy(root: Any) -> bool:
+    """Whether obs is a table of records, as anndata wrote it before 0.7."""
+    return not is_group(root["obs"])
+
+
+def index_of(frame: Any) -> pd.Index:
+    """The row names of a stored obs or var."""
+    if is_group(frame):
+        return pd.Index(read_elem(frame[frame.attrs["_index"]]), dtype=object).astype(str)
+    names = frame[frame.dtype.names[0]]
+    return pd.Index([name.decode() if isinstance(name, bytes) else str(name) for name in names])
+
+
+def load_store(path: Path) -> AnnData:
+    """The whole AnnData, in memory."""
+    files = path.rglob("*") if path.is_dir() else [path]
+    fix = "Save it as cells × genes with a current anndata, and keep to that format: rkpod then streams it."
+    require_memory(sum(file.stat().st_size for file in files), f"Loading {path}", fix)
+    return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
+
+
+def read_store(path: Path, request: Request) -> Input:
+    with open_store(path) as root:
+        if "obs" not in root or "var" not in root:
+            raise RkpodError(f"{path} has no obs and var, so it is not AnnData. Export it as h5ad.")
+        if is_legacy(root):
+            adata = load_store(path)
+            return Input(adata, request.choice.from_anndata(adata), path, list(adata.obs.columns))
+        layers = list(root["layers"].keys()) if "layers" in root else []
+        has_raw = "raw" in root and is_group(root["raw"]) and "X" in root["raw"]
+        has_x = "X" in root and root["X"].attrs.get("encoding-type") != "null"
+        element, others = request.choice.element(has_x, layers, has_raw)
+        rows = _rows(path, element, root[element])
+        columns = [str(name) for name in root["obs"].attrs.get("column-order", [])]
+        wanted = [name for name in request.columns if name in columns]
+        adata = AnnData(
+            obs=_frame(root["obs"], wanted), var=_frame(root["var"]), uns=read_uns(root)
+        )
+        if adata.n_obs != rows.shape[0]:
+            raise ValueError(f"{rows.shape[0]} rows but {adata.n_obs} cell names")
+        var = _frame(root["raw/var"]) if request.choice.use_raw else adata.var
+        return Input(adata, request.choice.dataset(rows, var, adata.uns, others), path, columns)
+
+
+def read_uns(root: Any) -> dict[str, Any]:
+    """Models, colours and the record of log1p. Other entries, which can be huge, are left empty."""
+    uns: dict[str, Any] = {}
+    for name in root["uns"].keys() if "uns" in root else []:  # noqa: SIM118  (zarr 3 groups)
+        entry = root["uns"][name]
+        ours = is_group(entry) and "format_version" in entry
+        uns[name] = read_elem(entry) if ours or name == "log1p" or name.endswith("_colors") else ""
+    return uns
+
+
+def read_obsm(path: Path, key: str) -> Any:
+    """One entry of obsm, or None."""
+    with reading(path), open_store(path) as root:
+        if "obsm" in root and is_group(root["obsm"]) and key in root["obsm"]:
+            return read_elem(root["obsm"][key])
+    return None
+
+
+def _frame(group: Any, columns: list[str] | None = None) -> pd.DataFrame:
+    if columns is None:
+        columns = [str(name) for name in group.attrs.get("column-order", [])]
+    frame = pd.DataFrame({name: _column(group, name) for name in columns}, index=index_of(group))
+    frame.index.name = None if group.attrs["_index"] == "_index" else group.attrs["_index"]
+    return frame
+
+
+def _column(group: Any, name: str) -> Any:
+    column = group[name]
+    if not is_group(column) and "categories" in column.attrs:  # as anndata 0.7 stored categories
+        return pd.Categorical.from_codes(column[...], read_elem(group[column.attrs["categories"]]))
+    return read_elem(column)
+
+
+def _rows(path: Path, element: str, matrix: Any) -> Rows:
+    dense = not is_group(matrix)
+    shape = matrix.shape if dense else matrix.attrs.get("shape", matrix.attrs.get("h5sparse_shape"))
+    n_cells, n_genes = map(int, shape)
+    check_shape(n_cells, n_genes)
+    check_numeric((matrix if dense else matrix["data"]).dtype)
+    stored = None if dense else int(matrix["data"].shape[0])
+    if dense or "csr" in matrix.attrs.get("encoding-type", matrix.attrs.get("h5sparse_format")):
+        if not dense and matrix["indptr"].shape != (n_cells + 1,):
+            raise ValueError("the sparse matrix's index does not match its shape")
+        return StoredRows(Path(os.path.abspath(path)), element, (n_cells, n_genes), stored)
+    fix = "Save the matrix as CSR (adata.X = adata.X.tocsr()), which rkpod streams."
+    require_memory(24 * matrix["data"].shape[0], "A matrix stored by column", fix)
+    values, indices, indptr = (matrix[name][...] for name in ("data", "indices", "indptr"))
+    check_index(indptr, indices, len(values), (n_genes, n_cells))
+    return ArrayRows.of(
+        sparse.csc_array((values.astype(np.float32), indices, indptr), (n_cells, n_genes))
+    )
+
+
+@dataclass(frozen=True)
+class StoredRows:
+    """A dense or CSR matrix in a store. It holds no open file, so it can be sent to a worker.
+
+    anndata's backed arrays would hand a damaged index to scipy's compiled code unchecked.
+    """
+
+    path: Path
+    element: str
+    shape: tuple[int, int]
+    stored: int | None
+
+    def read(self, start: int, stop: int) -> Any:
+        if not self.path.exists():
+            raise RkpodError(f"{self.path} is not there. Dask workers need it at that same path.")
+        with reading(self.path), open_store(self.path) as root:
+            matrix = root[self.element]
+            if self.stored is None:
+                return matrix[start:stop]
+            indptr = matrix["indptr"][start : stop + 1].astype(np.int64)
+            first = max(int(indptr[0]), 0) if start else 0
+            last = max(int(indptr[-1]), first) if stop < self.shape[0] else self.stored
+            indices, values = matrix["indices"][first:last], matrix["data"][first:last]
+        shape = (stop - start, self.shape[1])
+        check_index(indptr - first, indices, len(values), shape)
+        index_type = np.int32 if len(values) < 2**31 else np.int64
+        index = (indices.astype(index_type, copy=False), (indptr - first).astype(index_type))
+        with np.errstate(over="ignore"):
+            return sparse.csr_array((values.astype(np.float32, copy=False), *index), shape)

@@ -1,0 +1,1 @@
+"""Delimited text, however it was saved: bytes → lines → layout → numbers."""

@@ -1,0 +1,44 @@
+"""The tables of a result, and how any table is written."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from rkpod_cli.io.atomic import is_stream, replacing
+from rkpod_cli.model import Model
+
+
+def label_table(cells: pd.Index, cluster: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame({"cell": cells, "cluster": cluster})
+
+
+def center_table(model: Model) -> pd.DataFrame:
+    """A row for each considered gene, and a column for each cluster."""
+    columns = {str(cluster): row for cluster, row in enumerate(model.centers.values)}
+    return pd.DataFrame({"gene": model.genes} | columns)
+
+
+def matrix_table(adata: AnnData) -> pd.DataFrame:
+    """Cell names, annotations, then a column a gene."""
+    values = adata.to_df()
+    if (values % 1 == 0).all(axis=None):
+        values = values.astype(np.int64)
+    return pd.concat([adata.obs, values], axis=1).rename_axis("cell").reset_index()
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """TSV, or CSV by extension, compressed by extension; `-` is stdout. Names are written as they are."""
+    comma = (
+        ".csv" in [suffix.lower() for suffix in path.suffixes[-2:]]
+        and path.suffix.lower() != ".tsv"
+    )
+    style = {"sep": "," if comma else "\t", "index": False, "lineterminator": "\n", "na_rep": "NA"}
+    if is_stream(path):
+        table.to_csv(sys.stdout if str(path) == "-" else path, **style)
+        sys.stdout.flush()
+        return
+    with replacing(path) as temporary:
+        table.to_csv(temporary, **style)

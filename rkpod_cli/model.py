@@ -1,0 +1,169 @@
+"""A fitted model, and its stored form in `uns`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from rkpod_cli.errors import RkpodError, listed
+from rkpod_cli.options import DEFAULT_KEY
+from rkpod_cli.prepare.recipe import Recipe
+from rkpod_cli.solver.labelling import Centers
+
+FORMAT_VERSION = 1
+PATH_COLUMNS = ("lambda", "genes", "clusters", "loss", "criterion", "se", "chosen")
+
+
+@dataclass(frozen=True)
+class Model:
+    """What a fit learned. It holds nothing about any one cell. Arrays run over considered genes."""
+
+    params: dict[str, Any]
+    recipe: Recipe
+    centers: Centers
+    offset: ndarray
+    detection: ndarray  # clusters × genes
+    sizes: ndarray
+    objective: float
+    path: pd.DataFrame | None
+
+    @property
+    def genes(self) -> ndarray:
+        return self.recipe.genes[self.recipe.considered]
+
+    @property
+    def score(self) -> ndarray:
+        """‖μ_j‖ by gene."""
+        return np.linalg.norm(self.centers.values - self.offset, axis=0) * self.centers.selected
+
+    def gene_table(self) -> pd.DataFrame:
+        """The selected genes by falling score; the index is the position among those considered."""
+        values = self.centers.values
+        columns = {"gene": self.genes, "score": self.score, "cluster": values.argmax(axis=0)}
+        columns |= {f"center_{cluster}": row for cluster, row in enumerate(values)}
+        columns |= {f"detection_{cluster}": row for cluster, row in enumerate(self.detection)}
+        table = pd.DataFrame(columns)[self.centers.selected]
+        return table.sort_values("score", ascending=False, kind="stable")
+
+    def markers(self, count: int) -> list[list[int]]:
+        """For each cluster, the positions of the genes that most set it above all other clusters."""
+        values, table = self.centers.values, self.gene_table()
+        ranked = np.sort(values, axis=0)
+        lead = (
+            ranked[-1] - (ranked[:-1].mean(axis=0) + ranked[-2]) / 2
+            if len(values) > 1
+            else self.score
+        )
+        table = table.assign(lead=lead[table.index]).sort_values(
+            "lead", ascending=False, kind="stable"
+        )
+        return [
+            list(table.index[table["cluster"] == cluster][:count]) for cluster in range(len(values))
+        ]
+
+    def to_uns(self) -> dict[str, Any]:
+        stored = {
+            "format_version": FORMAT_VERSION,
+            "params": dict(self.params),
+            "objective": self.objective,
+            "recipe": dict(vars(self.recipe)),
+            "centers": self.centers.values,
+            "selected": self.centers.selected,
+            "offset": self.offset,
+            "detection": self.detection,
+            "sizes": self.sizes,
+        }
+        if self.path is not None:
+            stored["path"] = {name: self.path[name].to_numpy() for name in PATH_COLUMNS}
+        return stored
+
+    @classmethod
+    def from_uns(cls, uns: Mapping[str, Any], key: str | None = None) -> "Model":
+        """The model under a key; with no key, the only one there is, or the default one."""
+        stored = uns[find_key(uns, key)]
+        try:
+            if int(stored["format_version"]) <= FORMAT_VERSION:
+                return cls._parse(stored)
+        except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+            reason = f"{error} is missing" if isinstance(error, KeyError) else error
+            raise RkpodError(
+                f"The stored model is damaged ({reason}). Run `rkpod fit` again."
+            ) from error
+        raise RkpodError(
+            f"The model has format version {stored['format_version']}, newer than this rkpod "
+            f"reads ({FORMAT_VERSION}). Upgrade rkpod."
+        )
+
+    @classmethod
+    def _parse(cls, stored: Mapping[str, Any]) -> "Model":
+        given = {field.name: _plain(stored["recipe"][field.name]) for field in fields(Recipe)}
+        genes = np.array([str(name) for name in given["genes"]], object)
+        considered = np.asarray(given["considered"]).astype(np.int64, casting="same_kind")
+        k, p = len(stored["sizes"]), len(considered)
+        given |= {"genes": genes, "considered": considered}
+        given |= {
+            "share": _numbers(given, "share", len(genes)),
+            "peak_range": _numbers(given, "peak_range", 2),
+        }
+        recipe = Recipe(**given)
+        # Compiled loops trust these, so they are checked here.
+        if not (
+            k > 0
+            and int(stored["format_version"]) > 0
+            and considered.shape == (p,)
+            and 0 <= considered[0] <= considered[-1] < len(genes)
+            and (np.diff(considered) > 0).all()
+            and 0 <= recipe.zero_weight <= 1
+            and 0 <= recipe.depth < np.inf
+            and recipe.preprocess in ("counts", "log", "none")
+            and (recipe.depth > 0 or recipe.preprocess != "counts")
+        ):
+            raise ValueError("its recipe is impossible")
+        params = {name: _plain(value) for name, value in stored["params"].items()}
+        params |= {"k": max(int(params["k"]), k), "lambda": float(params["lambda"])}
+        path = None
+        if "path" in stored:
+            path = pd.DataFrame({name: stored["path"][name] for name in PATH_COLUMNS})
+        selected = _numbers(stored, "selected", p) > 0
+        return cls(
+            params=params,
+            recipe=recipe,
+            centers=Centers(_numbers(stored, "centers", k, p), selected, recipe.zero_weight),
+            offset=_numbers(stored, "offset", p),
+            detection=_numbers(stored, "detection", k, p),
+            sizes=_numbers(stored, "sizes", k).astype(np.int64),
+            objective=float(stored["objective"]),
+            path=path,
+        )
+
+
+def is_model(entry: Any) -> bool:
+    return isinstance(entry, Mapping) and "format_version" in entry
+
+
+def find_key(uns: Mapping[str, Any], key: str | None) -> str:
+    keys = [name for name, entry in uns.items() if is_model(entry)]
+    if key is None:
+        key = keys[0] if len(keys) == 1 else DEFAULT_KEY
+    if key in keys:
+        return key
+    if keys:
+        raise RkpodError(f"There is no fit under {key!r}. Choose one with --key: {listed(keys)}.")
+    raise RkpodError(
+        "There is no rkpod model in this file, or it is damaged. Run `rkpod fit` first."
+    )
+
+
+def _numbers(stored: Mapping[str, Any], name: str, *shape: int) -> ndarray:
+    values = np.array(stored[name], np.float64)
+    if values.shape != shape or not np.isfinite(values).all():
+        raise ValueError(f"'{name}' has the wrong shape or values")
+    return values
+
+
+def _plain(value: Any) -> Any:
+    """A scalar as Python's own type; file formats hand back numpy's."""
+    return value.item() if isinstance(value, np.generic | ndarray) and value.ndim == 0 else value

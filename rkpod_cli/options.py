@@ -1,0 +1,124 @@
+"""Every setting of a fit, with its default and its check. Imports no numerical library."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+from rkpod_cli.errors import OptionError
+
+Options = TypeVar("Options")
+
+DEFAULT_KEY = "rkpod"
+TOP_GENES = 2000
+ZERO_WEIGHT = 0.3
+MAX_K = 1000
+MAX_STARTS = 10_000
+
+CHOICES = {
+    "preprocess": ("auto", "counts", "log", "none"),
+    "missing": ("auto", "dropout", "zeros", "nan"),
+    "penalty": ("group", "l0", "none"),
+    "weights": ("adaptive", "paper", "uniform"),
+    "criterion": ("instability", "raw-instability", "bic"),
+    "resample": ("auto", "split", "bootstrap"),
+    "solver": ("direct", "mm", "mm-quadratic"),
+    "init": ("auto", "pca", "impt", "comp", "sparse"),
+}
+PAPER_GRID = tuple(10 ** (-3 + 4 * step / 19) for step in range(20))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrepareOptions:
+    """How a matrix becomes the values that are clustered."""
+
+    preprocess: str = "auto"
+    top_genes: int | None = None  # TOP_GENES for expression data, else all
+    mask_var: str | None = None
+    missing: str = "auto"
+    zero_weight: float | None = None  # ZERO_WEIGHT under dropout
+
+    def __post_init__(self) -> None:
+        _check_choices(self)
+        if self.top_genes is not None:
+            _check_whole("--top-genes", self.top_genes, 0)
+        if self.zero_weight is None:
+            return
+        if self.missing in ("zeros", "nan"):
+            raise OptionError(
+                f"--missing {self.missing} fixes the weight of a zero. "
+                "Drop --zero-weight, or use --missing dropout."
+            )
+        if not (isinstance(self.zero_weight, Real) and 0 <= self.zero_weight <= 1):
+            raise OptionError(f"--zero-weight must be from 0 to 1, not {self.zero_weight!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolveOptions:
+    """The model, and how it is fitted."""
+
+    k: int
+    center: bool = True
+    penalty: str = "group"
+    weights: str = "adaptive"
+    lam: float | str = "auto"
+    n_genes: int | None = None
+    criterion: str = "instability"
+    grid: str | Sequence[float] = "auto"
+    resample: str = "auto"
+    repeats: int = 4
+    refit: bool = False
+    solver: str = "direct"
+    init: str = "auto"
+    n_init: int | None = None
+    max_iter: int = 300
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        _check_choices(self)
+        _check_whole("-k", self.k, 1, MAX_K)
+        _check_whole("--repeats", self.repeats, 1, MAX_STARTS)
+        _check_whole("--max-iter", self.max_iter, 1)
+        _check_whole("--seed", self.seed, 0)
+        if self.n_init is not None:
+            _check_whole("--n-init", self.n_init, 1, MAX_STARTS)
+        if self.lam != "auto" and not _is_lambda(self.lam):
+            raise OptionError(f"--lambda must be auto or a number from 0 up, not {self.lam!r}.")
+        if self.n_genes is not None:
+            _check_whole("--n-genes", self.n_genes, 1)
+            if self.lam != "auto":
+                raise OptionError("--lambda and --n-genes both set λ. Give one of them.")
+        if self.penalty == "none" and (self.n_genes or self.lam not in ("auto", 0)):
+            raise OptionError(
+                "--penalty none has no λ. Drop --lambda and --n-genes, or use --penalty group."
+            )
+        if not self._grid_is_valid():
+            raise OptionError(
+                f"--grid must be auto, paper or numbers from 0 up, not {self.grid!r}."
+            )
+
+    def _grid_is_valid(self) -> bool:
+        if isinstance(self.grid, str):
+            return self.grid in ("auto", "paper")
+        return len(self.grid) > 0 and all(map(_is_lambda, self.grid))
+
+
+def take(kind: type[Options], arguments: Mapping[str, Any]) -> Options:
+    """Build a dataclass of options from those of the arguments that are its fields."""
+    return kind(**{name: arguments[name] for name in kind.__annotations__ if name in arguments})
+
+
+def _is_lambda(value: Any) -> bool:
+    return isinstance(value, Real) and 0 <= float(value) < math.inf
+
+
+def _check_choices(options: object) -> None:
+    for name, value in vars(options).items():
+        if name in CHOICES and value not in CHOICES[name]:
+            raise OptionError(f"--{name} must be one of {', '.join(CHOICES[name])}, not {value!r}.")
+
+
+def _check_whole(flag: str, value: Any, low: int, high: int = 2**63 - 1) -> None:
+    if not (isinstance(value, Integral) and low <= int(value) <= high):
+        raise OptionError(f"{flag} must be a whole number from {low} to {high:,}, not {value!r}.")

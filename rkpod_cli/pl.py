@@ -1,0 +1,105 @@
+"""Figures of a fitted AnnData, as `rkpod plot` draws them.
+
+Each function returns a matplotlib Figure. `save` also writes it, as PNG, PDF or SVG.
+"""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.figure import Figure
+
+from rkpod_cli.errors import RkpodError
+from rkpod_cli.fields import UMAP_KEY
+from rkpod_cli.io.figure import check_figure, save_figure
+from rkpod_cli.model import Model, find_key
+from rkpod_cli.plots.embedding import embed, fitted_choice, model_for
+from rkpod_cli.plots.genes import draw_genes
+from rkpod_cli.plots.heatmap import draw_heatmap
+from rkpod_cli.plots.path import draw_path
+from rkpod_cli.plots.states import draw_states
+from rkpod_cli.plots.style import cluster_colors
+from rkpod_cli.plots.umap import draw_umap
+from rkpod_cli.runtime import thread_count
+
+__all__ = ["genes", "heatmap", "path", "states", "umap"]
+
+Keys = str | Sequence[str] | None
+Save = str | PathLike[str] | None
+
+
+def umap(
+    adata: AnnData,
+    *,
+    key: Keys = None,
+    truth: str | None = None,
+    store_embedding: bool = False,
+    random_state: int = 0,
+    threads: int | None = None,
+    save: Save = None,
+) -> Figure:
+    """Cells by cluster, a panel for each key: a fit's, or any other column of `obs`.
+
+    With `truth`, shape is the true type, colour the cluster matched to it, and black a
+    mis-clustered cell. It uses `obsm['X_umap']`, or else computes an embedding from the fit,
+    which `store_embedding` keeps there.
+    """
+    keys, points = _keys(adata, key), adata.obsm.get(UMAP_KEY)
+    if points is None:
+        data = fitted_choice(adata.uns, keys).from_anndata(adata)
+        points = embed(model_for(adata.uns, keys), data, random_state, thread_count(threads))
+        if store_embedding:
+            adata.obsm[UMAP_KEY] = points
+    return _saved(draw_umap(adata, np.asarray(points), keys, truth), save)
+
+
+def states(
+    adata: AnnData, order_by: str, *, key: Keys = None, truth: str | None = None, save: Save = None
+) -> Figure:
+    """Cells ranked by the numeric `obs[order_by]`, coloured by cluster; `truth` adds its panel."""
+    return _saved(draw_states(adata, order_by, _keys(adata, key), truth), save)
+
+
+def genes(adata: AnnData, *, key: str | None = None, top: int = 15, save: Save = None) -> Figure:
+    """Each considered gene's score, with the `top` leaders named."""
+    return _saved(draw_genes(*_fit(adata, key), top), save)
+
+
+def heatmap(
+    adata: AnnData, *, key: str | None = None, top: int | None = None, save: Save = None
+) -> Figure:
+    """The `top` leading genes of each cluster: colour is the centre, and area the detection rate."""
+    return _saved(draw_heatmap(*_fit(adata, key), top), save)
+
+
+def path(adata: AnnData, *, key: str | None = None, save: Save = None) -> Figure:
+    """The criterion and the number of selected genes against λ, with the choice marked."""
+    model = Model.from_uns(adata.uns, key)
+    if model.path is None:
+        raise RkpodError(
+            "This fit did not choose its λ, so it has no path. Fit with --lambda auto, or use "
+            "`rkpod select-lambda --plot`."
+        )
+    return _saved(draw_path(model.path, model.params["criterion"]), save)
+
+
+def _keys(adata: AnnData, key: Keys) -> list[str]:
+    return [key] if isinstance(key, str) else list(key or [find_key(adata.uns, None)])
+
+
+def _fit(adata: AnnData, key: str | None) -> tuple[Model, list[str]]:
+    model = Model.from_uns(adata.uns, key)
+    if not model.centers.selected.any():
+        raise RkpodError(
+            "This fit selected no gene, so there is none to draw. Fit with a lower --lambda."
+        )
+    return model, cluster_colors(adata.uns, find_key(adata.uns, key), len(model.sizes))
+
+
+def _saved(figure: Figure, save: Save) -> Figure:
+    if save is not None:
+        check_figure(Path(save))
+        save_figure(figure, Path(save))
+    return figure

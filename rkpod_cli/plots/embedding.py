@@ -1,0 +1,89 @@
+"""A UMAP of the prepared data, in which a missing value pulls its cell nowhere."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+from threadpoolctl import threadpool_limits
+
+from rkpod_cli.choice import Choice
+from rkpod_cli.dataset import Dataset, Span
+from rkpod_cli.model import Model, is_model
+from rkpod_cli.options import take
+from rkpod_cli.pipeline import transform_for
+from rkpod_cli.prepare.sample import read_sample
+from rkpod_cli.runner import Runner
+from rkpod_cli.solver.cells import Cells
+from rkpod_cli.solver.pca import Residuals, principal_components
+
+COMPONENTS, NEIGHBOURS = 30, 15
+LANDMARKS = 20_000  # cells that UMAP lays out; any others are placed among their nearest of these
+PLACING_NEIGHBOURS = 4
+
+
+def model_for(uns: Mapping[str, Any], keys: Sequence[str]) -> Model:
+    """The fit of the first key that has one, or else the file's only or default fit."""
+    return Model.from_uns(uns, next((key for key in keys if is_model(uns.get(key))), None))
+
+
+def fitted_choice(uns: Mapping[str, Any], keys: Sequence[str]) -> Choice:
+    """The matrix that was fitted."""
+    fits = [uns[key] for key in (*keys, *uns) if is_model(uns.get(key))]
+    return take(Choice, fits[0].get("params", {})) if fits else Choice()
+
+
+def embed(model: Model, data: Dataset, seed: int, threads: int) -> ndarray:
+    """Cells × 2, from the leading components of the selected genes."""
+    scores = _components(model, data, seed, Runner(threads))
+    n = len(scores)
+    if n <= NEIGHBOURS or not np.ptp(scores, axis=0).any():
+        return np.pad(scores, ((0, 0), (0, 2)))[:, :2]  # too few cells for a neighbour graph
+    from sklearn.neighbors import NearestNeighbors
+    from umap import UMAP
+
+    rng = np.random.default_rng(seed)
+    landmarks, others = np.split(rng.permutation(n), [LANDMARKS])
+    points = np.empty((n, 2), np.float32)
+    with threadpool_limits(threads):
+        # Exact neighbours: pynndescent's index takes long to compile, and fails on some versions.
+        index = NearestNeighbors(algorithm="brute").fit(scores[landmarks])
+        distances, neighbours = index.kneighbors(scores[landmarks], NEIGHBOURS)
+        known = (neighbours, distances.astype(np.float32))
+        # From the components, not the graph's spectrum, whose solver does not follow the seed.
+        start = np.pad(scores[landmarks], ((0, 0), (0, 1)))[:, :2]
+        start = start + rng.normal(0, 1e-3 * start.std(), start.shape)
+        umap = UMAP(
+            NEIGHBOURS, precomputed_knn=known, init=start, min_dist=0.4, random_state=seed, n_jobs=1
+        )
+        points[landmarks] = umap.fit_transform(scores[landmarks])
+        if len(others):
+            nearest = index.kneighbors(scores[others], PLACING_NEIGHBOURS, return_distance=False)
+            # A median keeps a cell out of the empty space between two islands.
+            points[others] = np.median(points[landmarks][nearest], axis=1)
+    return points
+
+
+def _components(model: Model, data: Dataset, seed: int, runner: Runner) -> ndarray:
+    transform, columns = transform_for(model, data, str(model.params.get("predicted_as", "none")))
+    genes = (
+        model.centers.selected if model.centers.selected.sum() >= 2 else np.ones(len(columns), bool)
+    )
+    transform = transform.only(genes & (columns >= 0))
+    sample = Cells.of(
+        [transform.apply(read_sample(data, runner))],
+        Runner(),
+        model.recipe.zero_weight,
+        center=True,
+    )
+
+    def project(span: Span) -> ndarray:
+        return Residuals(
+            transform.read(span), sample.frame, np.full(sample.n_genes, 1 / sample.spread)
+        ).times(axes)
+
+    with threadpool_limits(1, "blas"):
+        axes = (
+            principal_components(sample, COMPONENTS, np.random.default_rng(seed))[1] * sample.spread
+        )
+        return np.vstack(runner.map(project, data.spans(data.n_blocks))).astype(np.float32)

@@ -1,0 +1,76 @@
+"""The leading genes by cluster: colour is the centre, and the square's area the detection rate."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from rkpod_cli.model import Model
+from rkpod_cli.plots import style
+
+CELL = 0.2  # inches a gene or cluster
+FULL_AREA = (CELL * 72 * 0.92) ** 2  # in points², at a detection rate of 1
+GENES_SHOWN = 60
+
+
+def draw_heatmap(model: Model, colors: list[str], top: int | None) -> Figure:
+    k = len(model.sizes)
+    markers = model.markers(top or int(np.clip(GENES_SHOWN // k, 1, 8)))
+    genes = [gene for own in markers for gene in own]
+    deviation = (model.centers.values - model.offset)[:, genes]
+
+    # Sizes are in inches, so that squares fit their cells; labels spill into the tight margin.
+    width, height = CELL * len(genes), CELL * (k + 0.6)
+    figure = style.Canvas(figsize=(width + 3.2, height + 2.4))
+
+    def box(
+        left: float, bottom: float, wide: float, tall: float
+    ) -> tuple[float, float, float, float]:
+        total_width, total_height = figure.get_size_inches()
+        return left / total_width, bottom / total_height, wide / total_width, tall / total_height
+
+    axes = figure.add_axes(box(1.2, 1.9, width, height))
+    rows, columns = np.indices(deviation.shape)
+    limit, area = np.abs(deviation).max(), FULL_AREA * model.detection[:, genes]
+    squares = axes.scatter(
+        columns,
+        rows,
+        area,
+        deviation,
+        marker="s",
+        cmap="RdBu_r",
+        vmin=-limit,
+        vmax=limit,
+        edgecolors="#777777",
+        linewidths=0.25,
+    )
+    edges = np.cumsum([0, *map(len, markers)]) - 0.5
+    axes.hlines([-0.85] * k, edges[:-1], edges[1:], colors, linewidth=5)
+    axes.vlines(edges[1:-1], -1.1, k - 0.5, "#cccccc", linewidth=0.5)
+    axes.set(xlim=(-0.5, len(genes) - 0.5), ylim=(k - 0.5, -1.1))
+    axes.set_xticks(
+        range(len(genes)),
+        [style.text(name) for name in model.genes[genes]],
+        rotation=90,
+        style="italic",
+    )
+    axes.set_yticks(range(k), [f"{cluster} ({size:,})" for cluster, size in enumerate(model.sizes)])
+    axes.set_ylabel("cluster (cells)", fontsize=9)
+    axes.tick_params(labelsize=8, length=0)
+    axes.spines[:].set_visible(False)
+
+    top_edge, left = 1.9 + height, 1.45 + width
+    bar = figure.colorbar(
+        squares, figure.add_axes(box(left, top_edge - 0.25, 1.4, 0.1)), orientation="horizontal"
+    )
+    bar.ax.set_title("centre − gene mean", fontsize=8)
+    bar.ax.tick_params(labelsize=7)
+    key, rates = (
+        figure.add_axes(box(left, top_edge - 1.0, 1.4, CELL)),
+        np.array([0.1, 0.25, 0.5, 1.0]),
+    )
+    key.scatter(range(4), np.zeros(4), FULL_AREA * rates, "#999999", marker="s", linewidths=0)
+    key.set_xticks(range(4), [f"{rate:.0%}" for rate in rates])
+    key.set(xlim=(-0.5, 3.5), yticks=[])
+    key.set_title("detected in", fontsize=8, pad=3)
+    key.tick_params(labelsize=7, length=0)
+    key.spines[:].set_visible(False)
+    return figure

@@ -1,0 +1,133 @@
+"""What the figures share: canvas, colours, point sizes, legends and safe text."""
+
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.colors import is_color_like, to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from rkpod_cli.errors import RkpodError
+from rkpod_cli.fields import colors_key
+from rkpod_cli.options import MAX_K
+from rkpod_cli.palette import palette
+from rkpod_cli.truth import truth_codes
+
+UNLABELLED = "#dddddd"
+RASTER_POINTS = 5000  # from here, points are pixels even in a PDF or SVG
+LEGEND_ROWS, LEGEND_MOST = 22, 60
+LONGEST_NAME = 40
+
+
+class Canvas(Figure):
+    """A Figure that a notebook can show although pyplot never saw it."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=110, bbox_inches="tight")
+        return image.getvalue()
+
+
+def canvas(
+    width: float, height: float, rows: int = 1, columns: int = 1, **grid: Any
+) -> tuple[Figure, list[Axes]]:
+    figure = Canvas(figsize=(width, height), layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False, **grid).flat)
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=8)
+    return figure, panels
+
+
+def panels(count: int, names: Sequence[str], **grid: Any) -> tuple[Figure, list[Axes]]:
+    """Panels side by side, three to a row, each with room for a legend of these names."""
+    columns, rows = min(count, 3), -(-count // 3)
+    longest = max(len(text(name)) for name in names)
+    legend = -(-min(len(names), LEGEND_MOST) // LEGEND_ROWS) * (0.6 + 0.065 * longest)
+    figure, all_axes = canvas((4.6 + legend) * columns, 4.5 * rows, rows, columns, **grid)
+    for unused in all_axes[count:]:
+        unused.remove()
+    return figure, all_axes[:count]
+
+
+def text(name: object) -> str:
+    """A user's name as matplotlib must be given it: on one line, and never read as mathematics."""
+    plain = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    if len(plain) > LONGEST_NAME:  # both ends, as long names often differ only at one
+        plain = plain[: LONGEST_NAME - 15] + "…" + plain[-14:]
+    return plain.replace("$", r"\$")
+
+
+def cluster_colors(uns: Mapping[str, Any], key: str, count: int) -> list[str]:
+    """The colours that scanpy would use, where `uns` has them."""
+    stored = [str(color) for color in np.ravel(uns.get(colors_key(key), []))]
+    return stored if len(stored) == count and all(map(is_color_like, stored)) else palette(count)
+
+
+def groups(adata: AnnData, key: str) -> tuple[np.ndarray, list[str], list[str]]:
+    """An annotation's codes (-1 for none), names and colours."""
+    codes, names = truth_codes(adata.obs, key)
+    if len(names) > MAX_K:
+        raise RkpodError(
+            f"{key!r} has {len(names):,} different values: too many to colour. Name a grouping."
+        )
+    every = [str(name) for name in adata.obs[key].astype("category").cat.categories]
+    colors = dict(zip(every, cluster_colors(adata.uns, key, len(every)), strict=True))
+    return codes, names, [colors[name] for name in names]
+
+
+def scatter(axes: Axes, points: np.ndarray, colors: Any, total: int, marker: str = "o") -> None:
+    """Points in a fixed random order, so that no cluster hides another; sized for `total` of them."""
+    order = np.random.default_rng(0).permutation(len(points))
+    size = float(np.clip(14_000 / total, 0.4, 22))
+    shades = colors if isinstance(colors, str) else colors[order]
+    axes.scatter(
+        points[order, 0],
+        points[order, 1],
+        s=size,
+        color=shades,
+        marker=marker,
+        linewidths=0,
+        rasterized=total > RASTER_POINTS,
+    )
+
+
+def legend(axes: Axes, entries: Sequence[tuple[str, str, str]], title: str | None = None) -> None:
+    """Entries of name, colour and marker, to the right of the panel."""
+    if len(entries) > LEGEND_MOST:
+        entries = [
+            *entries[: LEGEND_MOST - 1],
+            (f"and {len(entries) - LEGEND_MOST + 1} more", "none", "o"),
+        ]
+    handles = [
+        Line2D([], [], color=color, marker=marker, linestyle="", markeredgewidth=0)
+        for _, color, marker in entries
+    ]
+    box = axes.legend(
+        handles,
+        ["entry"] * len(entries),
+        title=title,
+        loc="center left",
+        bbox_to_anchor=(1.0, 0.5),
+        frameon=False,
+        fontsize=8,
+        title_fontsize=8,
+        alignment="left",
+        handletextpad=0.2,
+        markerscale=1.2,
+        ncols=-(-len(entries) // LEGEND_ROWS),
+    )
+    # Set afterwards: matplotlib drops an entry whose label starts with an underscore.
+    for label, (name, _, _) in zip(box.get_texts(), entries, strict=True):
+        label.set_text(name)
+
+
+def colored_by(axes: Axes, points: np.ndarray, adata: AnnData, key: str) -> None:
+    """Points coloured by an annotation, with its legend."""
+    codes, names, colors = groups(adata, key)
+    scatter(axes, points, to_rgba_array([*colors, UNLABELLED])[codes], len(points))
+    legend(axes, [(text(name), color, "o") for name, color in zip(names, colors, strict=True)])
+    axes.set_title(text(key), fontsize=10)

@@ -1,0 +1,67 @@
+"""Cells on an embedding, by cluster or against the truth."""
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.optimize import linear_sum_assignment
+
+from rkpod_cli.errors import RkpodError
+from rkpod_cli.plots import style
+from rkpod_cli.truth import agreement
+
+SHAPES = "o^sDvPX*<>phd"
+
+
+def draw_umap(adata: AnnData, points: np.ndarray, keys: list[str], truth: str | None) -> Figure:
+    if points.ndim != 2 or points.shape[1] < 2:
+        raise RkpodError(
+            "obsm['X_umap'] does not have two columns. Delete it, to have one computed."
+        )
+    names = max(
+        (style.groups(adata, key)[1] for key in keys), key=lambda names: len("".join(names))
+    )
+    if truth is not None:
+        names = [f"{name} → 00" for name in style.groups(adata, truth)[1]] + ["mis-clustered (000)"]
+    figure, panels = style.panels(len(keys), names)
+    for axes, key in zip(panels, keys, strict=True):
+        if truth is None:
+            style.colored_by(axes, points, adata, key)
+        else:
+            _against_truth(axes, points, adata, key, truth)
+        axes.set(xticks=[], yticks=[])
+        axes.set_xlabel("UMAP 1", fontsize=9)
+        axes.set_ylabel("UMAP 2", fontsize=9)
+    return figure
+
+
+def match_clusters(types: np.ndarray, clusters: np.ndarray) -> dict[int, int]:
+    """The one-to-one pairing of types with clusters that gets the most cells right."""
+    known = (types >= 0) & (clusters >= 0)
+    shared = np.zeros((types.max() + 1, clusters.max() + 1))
+    np.add.at(shared, (types[known], clusters[known]), 1)
+    pairs = zip(*linear_sum_assignment(shared, maximize=True), strict=True)
+    return {int(kind): int(cluster) for kind, cluster in pairs if shared[kind, cluster]}
+
+
+def _against_truth(axes: Axes, points: np.ndarray, adata: AnnData, key: str, truth: str) -> None:
+    clusters, cluster_names, colors = style.groups(adata, key)
+    types, type_names, _ = style.groups(adata, truth)
+    matched, total = match_clusters(types, clusters), len(points)
+    right = np.array([matched.get(kind, -2) for kind in range(len(type_names))])[types] == clusters
+    wrong, entries = ~right & (types >= 0), []
+    style.scatter(axes, points[types < 0], style.UNLABELLED, total)
+    for kind, name in enumerate(type_names):
+        shape, cluster = SHAPES[kind % len(SHAPES)], matched.get(kind)
+        color = "black" if cluster is None else colors[cluster]
+        style.scatter(axes, points[right & (types == kind)], color, total, shape)
+        partner = "none" if cluster is None else style.text(cluster_names[cluster])
+        entries.append((f"{style.text(name)} → {partner}", color, shape))
+    for kind in np.unique(types[wrong]):
+        style.scatter(
+            axes, points[wrong & (types == kind)], "black", total, SHAPES[kind % len(SHAPES)]
+        )
+    entries.append((f"mis-clustered ({wrong.sum():,})", "black", "."))
+    style.legend(axes, entries, f"{style.text(truth)} → cluster")
+    ari, cer = agreement(adata.obs, truth, clusters)
+    axes.set_title(f"{style.text(key)}: CER {cer:.3f}, ARI {ari:.3f}", fontsize=10)

@@ -1,0 +1,102 @@
+"""The frozen record of a preparation, and how it is learned."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from rkpod_cli.dataset import Dataset
+from rkpod_cli.options import ZERO_WEIGHT, PrepareOptions
+from rkpod_cli.prepare.detect import Survey, are_even, guess_preprocess, warn_if_misread
+from rkpod_cli.prepare.genes import choose_genes
+from rkpod_cli.prepare.transform import Transform
+from rkpod_cli.solver.matrix import Matrix
+
+# Counts are scaled so that the median non-zero value is this. Unlike a fixed total, it puts
+# UMIs, reads and TPM on one footing: log1p then sets a detected gene equally far from a zero.
+TYPICAL_VALUE = 10.0
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that is needed to prepare other cells as the fitted ones were."""
+
+    preprocess: str  # counts, log or none
+    missing: str
+    zero_weight: float
+    genes: ndarray  # every gene of the input, by name
+    considered: ndarray  # positions in `genes`
+    gene_rule: str
+    depth: float  # a cell's total before the log; 0 where that is not known
+    share: ndarray  # each gene's mean share of that total
+    whole: bool  # the input held only whole numbers
+    peak_range: ndarray  # the least and greatest of the input cells' largest magnitudes
+
+    def transform(
+        self, columns: ndarray, n_inputs: int, normalise: bool, unlog: float = 0.0
+    ) -> Transform:
+        """The transform for an input that has our gene j in column `columns[j]`, or -1."""
+        transform = Transform.onto(columns[self.considered], n_inputs)
+        if not normalise:
+            return transform
+        share = np.full(n_inputs, -1.0)
+        share[columns[columns >= 0]] = self.share[columns >= 0]
+        return replace(transform, depth=self.depth, share=share, unlog=unlog, log=True)
+
+    def own_transform(self) -> Transform:
+        """The transform for the input that the recipe was learned from."""
+        count = len(self.genes)
+        return self.transform(np.arange(count), count, self.preprocess == "counts")
+
+
+def learn(sample: Matrix, data: Dataset, options: PrepareOptions) -> Recipe:
+    """Decide whatever the options leave to `auto`, and measure the scale and the genes."""
+    survey, preprocess, missing = Survey.of(sample), options.preprocess, options.missing
+    if preprocess == "auto":
+        preprocess = guess_preprocess(survey)
+        if preprocess == "none":
+            warn_if_misread(survey, data)
+    if missing == "auto":
+        dropout = survey.expression or preprocess != "none" or options.zero_weight is not None
+        missing = "dropout" if dropout else "nan"
+    dropout_weight = ZERO_WEIGHT if options.zero_weight is None else options.zero_weight
+
+    depth, share = 0.0, np.zeros(sample.n_genes)
+    if preprocess != "none":
+        sample, depth, share = _linear(sample, preprocess)
+    considered, rule = choose_genes(sample, data.var, preprocess != "none", options)
+    peaks = survey.peaks if len(survey.peaks) else np.zeros(1)
+    return Recipe(
+        preprocess=preprocess,
+        missing=missing,
+        zero_weight=float({"dropout": dropout_weight, "zeros": 0, "nan": 1}[missing]),
+        genes=data.genes,
+        considered=considered,
+        gene_rule=rule,
+        depth=depth,
+        share=share,
+        whole=survey.whole,
+        peak_range=np.array([peaks.min(), peaks.max()], float),
+    )
+
+
+def _linear(sample: Matrix, preprocess: str) -> tuple[Matrix, float, ndarray]:
+    """The sample normalised but not logged, with the recipe's depth and shares."""
+    p = sample.n_genes
+    everything = Transform.onto(np.arange(p), p)
+    if preprocess == "log":
+        linear = replace(everything, unlog=1.0).apply(sample)
+        totals = linear.totals(axis=1)
+        return linear, float(totals.max()) if are_even(totals) else 0.0, _shares(linear)
+    linear = replace(everything, depth=1.0, share=np.full(p, 1 / p)).apply(sample)
+    # A million values settle a median; the stride keeps it the same from run to run.
+    values = linear.values[:: len(linear.values) // 10**6 + 1]
+    values = values[values > 0]
+    depth = TYPICAL_VALUE / float(np.median(values)) if len(values) else 1.0
+    np.multiply(linear.values, depth, out=linear.values)
+    return linear, depth, _shares(linear)
+
+
+def _shares(linear: Matrix) -> ndarray:
+    totals = np.maximum(linear.totals(axis=0), 0)
+    return totals / (totals.sum() or 1.0)

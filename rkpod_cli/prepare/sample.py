@@ -1,0 +1,36 @@
+"""The sample of cells that a recipe is learned from."""
+
+import numpy as np
+from numpy import ndarray
+
+from rkpod_cli.dataset import Dataset, Span
+from rkpod_cli.memory import require_memory
+from rkpod_cli.runner import Runner
+from rkpod_cli.solver.matrix import Matrix
+
+SAMPLE_CELLS = 20_000
+BYTES_AN_ENTRY = 24  # the sample, and the copies made while genes are ranked
+
+
+def read_sample(data: Dataset, runner: Runner, size: int = SAMPLE_CELLS) -> Matrix:
+    """Up to `size` cells, the same for any seed, in one pass over the input."""
+    rows = np.arange(data.n_cells)
+    if data.n_cells > size:
+        rows = np.sort(np.random.default_rng(0).choice(data.n_cells, size, replace=False))
+    entries = (data.rows.stored or 0) * len(rows) / data.n_cells
+    fix = "Ask for more memory, or fit fewer cells and label the rest with `rkpod predict`."
+    require_memory(BYTES_AN_ENTRY * entries, f"Preparing {len(rows):,} cells", fix)
+    spans = data.spans(runner.parts(data.n_blocks))
+    pieces = np.split(rows, np.searchsorted(rows, [span.start for span in spans[1:]]))
+    wanted = [(span, piece - span.start) for span, piece in zip(spans, pieces, strict=True)]
+    return Matrix.stack(runner.fetch(runner.scan("reading", _take, wanted)))
+
+
+def _take(wanted: tuple[Span, ndarray]) -> Matrix:
+    span, rows = wanted
+    taken = []
+    for block in span.blocks():
+        here = rows[(rows >= 0) & (rows < block.n_cells)]
+        taken.append(block if len(here) == block.n_cells else block.take(here))
+        rows = rows - block.n_cells
+    return Matrix.stack(taken)

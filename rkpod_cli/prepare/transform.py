@@ -1,0 +1,96 @@
+"""Depth normalisation, log1p and the choice of columns, in one pass over a block."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from rkpod_cli.dataset import Span
+from rkpod_cli.errors import RkpodError
+from rkpod_cli.jit import kernel
+from rkpod_cli.solver.matrix import Matrix
+
+
+@dataclass(frozen=True)
+class Transform:
+    """What to do to each cell of one input. No cell's result depends on another cell."""
+
+    slot: ndarray  # by input gene: its output column, or -1
+    n_genes: int
+    depth: float = 0.0  # the total to scale each cell to; 0 leaves the cells unscaled
+    share: ndarray | None = None  # by input gene: its usual share of the total; -1 if not in it
+    unlog: float = 0.0  # the natural log of the base of a log1p to undo first
+    log: bool = False
+
+    @classmethod
+    def onto(cls, columns: ndarray, n_inputs: int) -> "Transform":
+        """Takes input gene `columns[j]`, where that is not -1, to output column j."""
+        slot = np.full(n_inputs, -1, np.int32)
+        slot[columns[columns >= 0]] = np.flatnonzero(columns >= 0)
+        return cls(slot, len(columns))
+
+    def only(self, genes: ndarray) -> "Transform":
+        """The same transform, giving just the output columns in a mask."""
+        renumbered = np.append(np.where(genes, np.cumsum(genes) - 1, -1), -1).astype(np.int32)
+        return replace(self, slot=renumbered[self.slot], n_genes=int(genes.sum()))
+
+    def apply(self, block: Matrix) -> Matrix:
+        if self.depth and np.fmin.reduce(block.values, initial=0) < 0:
+            raise RkpodError(
+                "The matrix has negative values, so it cannot be normalised as counts. Choose "
+                "the counts with --layer or --use-raw, or fit with --preprocess none."
+            )
+        share = np.zeros(0) if self.share is None else self.share
+        settings = (self.slot, float(self.depth), share, float(self.unlog), self.log)
+        indptr, indices, values = _transform(*block.arrays, *settings)
+        return Matrix(indptr, indices, values, self.n_genes)
+
+    def read(self, span: Span) -> Matrix:
+        return Matrix.stack([self.apply(block) for block in span.blocks()])
+
+
+@kernel()
+def _transform(
+    indptr: ndarray,
+    indices: ndarray,
+    values: ndarray,
+    slot: ndarray,
+    depth: float,
+    share: ndarray,
+    unlog: float,
+    log: bool,
+) -> tuple[ndarray, ndarray, ndarray]:
+    count = 0
+    for e in range(len(indices)):
+        count += slot[indices[e]] >= 0
+    out_indptr = np.zeros(len(indptr), np.int64)
+    out_indices, out = np.empty(count, np.int32), np.empty(count, np.float32)
+    kept = np.empty(len(slot) + 1, np.uint64)
+    panel = 0.0
+    for j in range(len(share)):
+        panel += max(share[j], 0.0)
+    for i in range(len(indptr) - 1):
+        factor = 1.0
+        if depth > 0.0:
+            # A gene that is absent, or NaN in this cell, is taken to hold its usual share.
+            total, seen = 0.0, panel
+            for e in range(indptr[i], indptr[i + 1]):
+                usual, x = share[indices[e]], np.float64(values[e])
+                if x != x:
+                    seen -= max(usual, 0.0)
+                elif usual >= 0.0:
+                    total += np.expm1(min(x * unlog, 80.0)) if unlog else x
+            factor = depth * max(seen, 1e-6) / total if total > 0.0 else 1.0
+        count = 0
+        for e in range(indptr[i], indptr[i + 1]):
+            kept[count] = e
+            count += slot[indices[e]] >= 0
+        first = out_indptr[i]
+        for t in range(count):
+            x = np.float64(values[kept[t]])
+            if unlog and x == x:
+                x = np.expm1(min(x * unlog, 80.0))
+            out_indices[first + t] = slot[indices[kept[t]]]
+            out[first + t] = np.log1p(factor * x) if log else factor * x
+        out_indptr[i + 1] = first + count
+    return out_indptr, out_indices, out

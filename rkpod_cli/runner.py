@@ -1,0 +1,72 @@
+"""Where work on blocks of rows is done: here, on threads. `cluster.py` does the same on Dask."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+# Wraps an iterable of so many steps in a named progress bar.
+Track = Callable[[Iterable[Any], str, int], Iterable[Any]]
+
+
+def untracked(steps: Iterable[Any], name: str, total: int) -> Iterable[Any]:
+    return steps
+
+
+class Runner:
+    """Runs a function on each block and keeps the results where they were made.
+
+    What `map` returns is a list of handles, which only this runner's methods may look inside.
+    """
+
+    remote = False
+
+    def __init__(self, threads: int = 1, track: Track = untracked) -> None:
+        self.threads, self.track = threads, track
+
+    def parts(self, n_blocks: int) -> int:
+        """Into how many handles so many blocks of rows should be grouped."""
+        return n_blocks
+
+    def stream(self, function: Callable[..., Any], *columns: Sequence[Any]) -> Iterator[Any]:
+        """Apply a function to plain values on this machine's threads; results come in order."""
+        if self.threads == 1 or len(columns[0]) == 1:
+            yield from map(function, *columns)
+            return
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            yield from pool.map(function, *columns)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def map(
+        self, function: Callable[..., Any], *handles: Sequence[Any], **shared: Any
+    ) -> list[Any]:
+        """Handles to `function(*one_of_each, **shared)`."""
+        return list(self.stream(partial(function, **shared), *handles))
+
+    def scan(
+        self, name: str, function: Callable[..., Any], items: list[Any], **shared: Any
+    ) -> list[Any]:
+        """Like `map`, for a slow pass over the input, with a progress bar."""
+        return list(self.track(self.stream(partial(function, **shared), items), name, len(items)))
+
+    def update(
+        self, function: Callable[..., Any], states: list[Any], blocks: list[Any], **shared: Any
+    ) -> list[Any]:
+        """Like `map`, for a function that changes its first argument and returns it."""
+        return self.map(function, states, blocks, **shared)
+
+    def fetch(self, handles: list[Any]) -> list[Any]:
+        """The values behind the handles."""
+        return handles
+
+    def total(self, handles: list[Any], part: Callable[[Any], Any] | None = None) -> Any:
+        """The sum of the values behind the handles, or of one part of each."""
+        return add_up(map(part, handles) if part else handles)
+
+
+def add_up(values: Iterable[Any]) -> Any:
+    """Sum values that have no zero to start from."""
+    return reduce(add, values)

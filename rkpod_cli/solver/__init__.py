@@ -1,0 +1,1 @@
+"""Regularized k-POD on arrays: no AnnData, no files, no printing."""

@@ -1,0 +1,101 @@
+"""The cells to cluster: their blocks, wherever they are held, and their totals by gene."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rkpod_cli.runner import Runner
+from rkpod_cli.solver import kernels
+from rkpod_cli.solver.matrix import Matrix
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What a kernel needs to know of all cells while it works on one block."""
+
+    zero_weight: np.ndarray  # by gene; 0 where a gene has no zeros, which avoids cancellation
+    offset: np.ndarray  # m, by gene
+    snap: float  # see kernels
+    scale: float  # a power of two that keeps squares within float32
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Blocks of rows behind a runner's handles."""
+
+    blocks: list[Any]
+    runner: Runner
+    block_sizes: list[int]
+    zero_weight: float
+    center: bool
+    frame: Frame
+    detected: np.ndarray  # by gene: entries that are neither zero nor NaN
+    absent: np.ndarray  # by gene: NaN entries
+    mass: np.ndarray  # by gene: the sum of the weights
+    scatter: np.ndarray  # by gene: the loss with no clusters, Σ a (x - m)²
+
+    @classmethod
+    def of(cls, blocks: list[Any], runner: Runner, zero_weight: float, center: bool) -> "Cells":
+        """Take the totals of the blocks."""
+        sizes, widths, peaks = zip(*runner.fetch(runner.map(_extent, blocks)), strict=True)
+        n, peak = sum(sizes), max(peaks) or 1.0
+        snap = 1.5 * 2.0 ** np.ceil(np.log2(2 * n * peak))
+
+        def count(offset: np.ndarray) -> np.ndarray:
+            return runner.total(runner.map(_census, blocks, offset=offset, snap=snap)).T
+
+        offset = np.zeros(widths[0])
+        detected, absent, total, squares = count(offset)
+        zeros = n - detected - absent
+        # On a grid of 2⁻²⁴, sums of weights are exact too.
+        weights = np.where(zeros > 0, round(zero_weight * 2**24) / 2**24, 0.0)
+        mass = detected + weights * zeros
+        if center:
+            offset = np.divide(total, mass, out=offset, where=mass > 0)
+            squares = count(offset)[3]
+        frame = Frame(weights, offset, snap, 2.0 ** -np.ceil(np.log2(peak)))
+        scatter = squares + weights * zeros * offset**2
+        return cls(
+            blocks, runner, list(sizes), zero_weight, center, frame, detected, absent, mass, scatter
+        )
+
+    def like(self, matrix: Matrix) -> "Cells":
+        """Other rows, held here, under the same model of zeros and centring."""
+        return self.of([matrix], Runner(), self.zero_weight, self.center)
+
+    def sample(self, rows: np.ndarray) -> "Cells":
+        """The given rows, which must be sorted, brought here as one block."""
+        edges = np.cumsum([0, *self.block_sizes])
+        pieces = np.split(rows, np.searchsorted(rows, edges[1:-1]))
+        within = [piece - start for piece, start in zip(pieces, edges, strict=False)]
+        taken = self.runner.fetch(self.runner.map(Matrix.take, self.blocks, within))
+        return self.like(Matrix.stack(taken))
+
+    @property
+    def matrix(self) -> Matrix:
+        """The one block of a sample."""
+        (block,) = self.blocks
+        return block
+
+    @property
+    def n_cells(self) -> int:
+        return sum(self.block_sizes)
+
+    @property
+    def n_genes(self) -> int:
+        return len(self.mass)
+
+    @property
+    def spread(self) -> float:
+        """The data's unit: the root mean square of an entry about its offset."""
+        return float(np.sqrt(self.scatter.sum() / max(self.mass.sum(), 1.0))) or 1.0
+
+
+def _extent(block: Matrix) -> tuple[int, int, float]:
+    peak = max(np.fmax.reduce(block.values, initial=0), -np.fmin.reduce(block.values, initial=0))
+    return block.n_cells, block.n_genes, float(peak)
+
+
+def _census(block: Matrix, offset: np.ndarray, snap: float) -> np.ndarray:
+    return kernels.census(*block.arrays, offset, snap)

@@ -1,0 +1,79 @@
+"""A block of cells, in the one layout that the kernels read."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """CSR rows with unique indices. A NaN is stored; a zero never is."""
+
+    indptr: np.ndarray  # int64
+    indices: np.ndarray  # int32
+    values: np.ndarray  # float32
+    n_genes: int
+
+    @classmethod
+    def of(cls, array: Any) -> "Matrix":
+        """Convert a dense or sparse array, so that nothing later depends on its storage."""
+        with np.errstate(over="ignore"):
+            if not sparse.issparse(array):
+                array = np.asarray(array, dtype=np.float32)
+            rows = sparse.csr_array(array, dtype=np.float32)
+        if not rows.has_canonical_format or not rows.data.all():
+            rows = rows.copy()
+            rows.sum_duplicates()
+            rows.eliminate_zeros()
+        return cls._wrap(rows)
+
+    @classmethod
+    def stack(cls, blocks: list["Matrix"]) -> "Matrix":
+        """The blocks' rows, one block after another."""
+        if len(blocks) == 1:
+            return blocks[0]
+        lengths = np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)])
+        return cls(
+            np.cumsum(lengths, dtype=np.int64),
+            np.concatenate([block.indices for block in blocks]),
+            np.concatenate([block.values for block in blocks]),
+            blocks[0].n_genes,
+        )
+
+    @classmethod
+    def _wrap(cls, rows: sparse.csr_array) -> "Matrix":
+        # One array type each, so that every kernel is compiled once.
+        return cls(
+            np.require(rows.indptr, np.int64, ["C", "W"]),
+            np.require(rows.indices, np.int32, ["C", "W"]),
+            np.require(rows.data, np.float32, ["C", "W"]),
+            rows.shape[1],
+        )
+
+    @property
+    def n_cells(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The kernels' first three arguments; unsigned indices spare them a test for negatives."""
+        return self.indptr.view(np.uint64), self.indices.view(np.uint32), self.values
+
+    def csr(self, values: np.ndarray | None = None) -> sparse.csr_array:
+        """A scipy view of the block, or of other values in the same places."""
+        # Matching index types keep scipy from copying the indices to 64 bits.
+        indptr = self.indptr.astype(np.int32) if len(self.values) < 2**31 else self.indptr
+        data = self.values if values is None else values
+        return sparse.csr_array((data, self.indices, indptr), (self.n_cells, self.n_genes))
+
+    def totals(self, axis: int) -> np.ndarray:
+        """Sums down the genes (axis 0) or along the cells (axis 1), in float64, without NaN."""
+        values = self.values.astype(np.float64)
+        values[np.isnan(self.values)] = 0
+        return self.csr(values).sum(axis=axis)
+
+    def take(self, rows: np.ndarray) -> "Matrix":
+        """The given rows, in the given order."""
+        return self._wrap(self.csr()[rows])

@@ -1,0 +1,130 @@
+"""The penalties, and the exact centre step under each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from rkpod_cli.jit import kernel
+from rkpod_cli.solver.cells import Cells
+from rkpod_cli.solver.tables import Tables
+
+WEIGHT_FLOOR = 0.01
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """λ·J(μ), with λ per cell. No penalty is ℓ0 at λ = 0."""
+
+    lam: float = 0.0
+    weights: ndarray | None = None  # the group lasso's w, by gene; None for ℓ0
+
+    def value(self, mu: ndarray) -> float:
+        """λ·J at one run's centres, k × genes."""
+        norms = np.linalg.norm(mu, axis=0)
+        if self.weights is None:
+            return self.lam * np.count_nonzero(norms)
+        return self.lam * float(self.weights @ norms)
+
+
+def group_weights(rule: str, unpenalised: ndarray, spread: float) -> ndarray:
+    """The group lasso's w. The adaptive floor is in the data's unit; the paper's is absolute."""
+    if rule == "uniform":
+        return np.full(unpenalised.shape[1], np.sqrt(len(unpenalised)))
+    floor = WEIGHT_FLOOR * (spread if rule == "adaptive" else 1.0)
+    return 1.0 / np.maximum(np.linalg.norm(unpenalised, axis=0), floor)
+
+
+def entry_points(cells: Cells, tables: Tables, weights: ndarray | None) -> ndarray:
+    """By run and gene, the λ below which the gene is selected while the labels stay as they are."""
+    deviation, mass = tables.moments(cells.frame)
+    if weights is None:
+        gain = np.divide(deviation**2, mass, out=np.zeros_like(mass), where=mass > 0)
+        return gain.sum(axis=1) / cells.n_cells
+    return 2 * np.linalg.norm(deviation, axis=1) / (cells.n_cells * weights)
+
+
+def center_step(
+    cells: Cells, tables: Tables, penalty: Penalty, live: ndarray, mu: ndarray
+) -> ndarray:
+    """Set `mu` of the live runs to the minimiser for their tables; return their objectives."""
+    group = penalty.weights is not None and penalty.lam > 0
+    weights = np.ones(cells.n_genes) if penalty.weights is None else penalty.weights
+    price = cells.n_cells * penalty.lam * weights
+    genes = (cells.frame.zero_weight, cells.frame.offset, price)
+    return cells.scatter.sum() + _minimise(tables.sums, tables.sizes, *genes, group, live, mu)
+
+
+@kernel("contract", "reassoc")
+def _minimise(
+    sums: ndarray,
+    sizes: ndarray,
+    zero_weight: ndarray,
+    offset: ndarray,
+    price: ndarray,
+    group: bool,
+    live: ndarray,
+    mu: ndarray,
+) -> ndarray:
+    """Solve each gene's problem, and return each run's objective less the loss with no clusters.
+
+    Where a cluster is empty, or saw nothing of a gene, N = 0 and the centre is the offset.
+    """
+    _, k, p = mu.shape
+    change = np.zeros(len(live))
+    deviation, mass = np.empty((k, p)), np.empty((k, p))
+    evidence, ridge = np.empty(p), np.empty(p)
+    for r in range(len(live)):
+        run = live[r]
+        evidence[:] = 0.0
+        for cluster in range(k):
+            for j in range(p):
+                n = sums[run, cluster, j, 1] + sizes[run, cluster] * zero_weight[j]
+                total = sums[run, cluster, j, 0]
+                s = total - n * offset[j]
+                # What is left of a constant gene is rounding, not a deviation.
+                s = s if n > 0.0 and abs(s) > 1e-12 * abs(total) else 0.0
+                n = n if n > 0.0 else 1.0
+                deviation[cluster, j], mass[cluster, j] = s, n
+                evidence[j] += s * s if group else s * s / n
+        for j in range(p):
+            ridge[j] = np.inf
+            if group and evidence[j] > price[j] ** 2 / 4:
+                norm = _group_norm(deviation, mass, j, np.sqrt(evidence[j]), price[j] / 2)
+                ridge[j] = price[j] / 2 / norm
+                change[r] += price[j] * norm
+            elif not group and evidence[j] > price[j]:
+                ridge[j] = 0.0
+                change[r] += price[j]
+        for cluster in range(k):
+            total = 0.0
+            for j in range(p):
+                value = deviation[cluster, j] / (mass[cluster, j] + ridge[j])
+                mu[run, cluster, j] = value
+                total += value * (mass[cluster, j] * value - 2.0 * deviation[cluster, j])
+            change[r] += total
+    return change
+
+
+@kernel("contract")
+def _group_norm(deviation: ndarray, mass: ndarray, j: int, length: float, t: float) -> float:
+    """The r with Σ (S / (N r + t))² = 1 at gene j, where `length` = ‖S‖ > t.
+
+    The sum's reciprocal square root is concave and rising, so Newton's steps rise to the root.
+    """
+    largest = 0.0
+    for cluster in range(len(mass)):
+        largest = max(largest, mass[cluster, j])
+    r = max(length - t, 0.0) / largest
+    for _ in range(50):
+        total, slope = 0.0, 0.0
+        for cluster in range(len(mass)):
+            inverse = 1.0 / (mass[cluster, j] * r + t)
+            term = (deviation[cluster, j] * inverse) ** 2
+            total += term
+            slope += term * mass[cluster, j] * inverse
+        step = total * (np.sqrt(total) - 1.0) / slope
+        r += max(step, 0.0)
+        if step <= 1e-6 * r:  # convergence is quadratic: the error left is near 1e-12
+            break
+    return r

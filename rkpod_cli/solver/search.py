@@ -1,0 +1,126 @@
+"""The search for the best run on one sample of cells, at any λ."""
+
+from collections.abc import Callable
+from copy import copy
+from functools import cached_property, partial
+from itertools import chain
+
+import numpy as np
+from numpy import ndarray
+
+from rkpod_cli.metrics import ari
+from rkpod_cli.options import SolveOptions
+from rkpod_cli.runner import Runner
+from rkpod_cli.solver import starts as start_rules
+from rkpod_cli.solver.cells import Cells
+from rkpod_cli.solver.descent import Run, Start, batches, best, descend, first_labels
+from rkpod_cli.solver.mm import descend_mm
+from rkpod_cli.solver.penalties import Penalty, entry_points, group_weights
+from rkpod_cli.solver.tables import Partition
+
+PCA_TRIES = 8
+ALIKE = 0.95  # the ARI from which two starts are taken to lead to the same run
+RANDOM_STARTS = 100  # the paper's advice
+
+
+class Search:
+    """Holds a sample's starts and weights, so that the run at a λ depends on nothing but that λ."""
+
+    def __init__(
+        self, cells: Cells, options: SolveOptions, rng: np.random.Generator, runner: Runner
+    ) -> None:
+        self.cells, self.options, self.runner = cells, options, runner
+        starts = self._first_starts(rng)
+        self.unpenalised = self._best(starts, Penalty())
+        self.weights = None
+        if options.penalty == "group":
+            self.weights = group_weights(options.weights, self.unpenalised.mu, cells.spread)
+        self.starts = [] if options.init == "sparse" else starts
+        if options.init in ("auto", "sparse"):
+            self.starts += start_rules.sparse_starts(self.unpenalised.mu)
+        if options.init == "auto" and options.solver == "direct":
+            self.starts = _distinct(first_labels(cells, options.k, self.starts))
+
+    def alone(self) -> "Search":
+        """The same search on one thread, for use inside another."""
+        search = copy(self)
+        search.runner = Runner()
+        return search
+
+    def penalty(self, lam: float) -> Penalty:
+        return Penalty(lam, self.weights)
+
+    def at(self, lam: float) -> Run:
+        """The best run from all starts."""
+        return self._best(self.starts, self.penalty(lam)) if lam else self.unpenalised
+
+    def along(self, grid: ndarray) -> list[Run]:
+        """A run at each λ, at a fraction of the cost of `at`.
+
+        Only every third λ tries all starts; those between start from the winners there.
+        """
+        if (
+            self.options.solver != "direct"
+        ):  # its zero columns never return, so it cannot warm-start
+            return [self.at(lam) for lam in grid]
+        anchors = {step: self.at(grid[step]) for step in range(min(1, len(grid) - 1), len(grid), 3)}
+        winners = _distinct([run.labels for run in anchors.values() if run.selected.any()])
+        runs = []
+        for step, lam in enumerate(grid):
+            run = anchors.get(step)
+            if run is None:
+                run = self._best(winners, self.penalty(lam)) if winners else self.at(lam)
+            runs.append(run)
+        return runs
+
+    def filled(self, lam: float) -> Run:
+        """Like `at`, but tries to refill any clusters that the best run lost."""
+        run, k = self.at(lam), self.options.k
+        while run.n_clusters < k and run.selected.any():
+            starts = start_rules.split_starts(self.cells, k, run.labels)
+            if not starts:
+                break
+            other = self._best(starts, self.penalty(lam))
+            if other.n_clusters <= run.n_clusters:
+                break
+            run = other
+        return run
+
+    def entry_points(self, labels: ndarray) -> ndarray:
+        """The λ at which each gene enters with these labels, largest first; zeros left out."""
+        tables = Partition(self.cells, 1, self.options.k).set_labels(labels[None])
+        points = np.sort(entry_points(self.cells, tables, self.weights)[0])[::-1]
+        return points[points > 1e-12 * points[0]]
+
+    def _first_starts(self, rng: np.random.Generator) -> list[Start]:
+        init, count = self.options.init, self.options.n_init
+        if init == "impt":
+            return start_rules.imputed_starts(
+                self.cells, self.options.k, count or RANDOM_STARTS, rng
+            )
+        if init == "comp":
+            return start_rules.complete_starts(
+                self.cells, self.options.k, count or RANDOM_STARTS, rng
+            )
+        return start_rules.pca_starts(self.cells, self.options.k, count or PCA_TRIES, rng)
+
+    @cached_property
+    def _descend(self) -> Callable[..., list[Run]]:
+        solver, settings = self.options.solver, (self.cells, self.options.k)
+        if solver == "direct":
+            return partial(descend, *settings, max_iter=self.options.max_iter)
+        return partial(
+            descend_mm, *settings, max_iter=self.options.max_iter, quadratic=solver != "mm"
+        )
+
+    def _best(self, starts: list[Start], penalty: Penalty) -> Run:
+        solve = partial(self._descend, penalty=penalty)
+        return best(list(chain(*self.runner.stream(solve, batches(starts, self.options.k)))))
+
+
+def _distinct(labellings: list[ndarray]) -> list[Start]:
+    kept: list[ndarray] = []
+    for labels in labellings:
+        if all(ari(labels, other) < ALIKE for other in kept):
+            kept.append(labels)
+    return [Start(labels) for labels in kept]

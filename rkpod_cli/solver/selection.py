@@ -1,0 +1,120 @@
+"""Choosing λ: by the instability of the clustering, or by BIC."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy import ndarray
+
+from rkpod_cli import metrics
+from rkpod_cli.runner import Runner
+from rkpod_cli.solver.grid import lambda_grid
+from rkpod_cli.solver.labelling import Centers
+from rkpod_cli.solver.matrix import Matrix
+from rkpod_cli.solver.search import Search
+
+SUBSAMPLE_CELLS, SUBSAMPLE_CELLS_A_CLUSTER = 1000, 50
+SPLIT_CELLS, SPLIT_CELLS_A_CLUSTER = 600, 60  # with fewer, a third is too small to fit
+NEGLIGIBLE = 0.02  # a difference in 1 - ARI that does not make one λ less stable than another
+
+
+@dataclass(frozen=True)
+class Path:
+    """One entry a λ, from the largest to the smallest, and which was chosen."""
+
+    lam: ndarray
+    genes: ndarray
+    clusters: ndarray
+    loss: ndarray
+    criterion: ndarray
+    se: ndarray
+    chosen: int
+
+    @property
+    def choice(self) -> float:
+        return float(self.lam[self.chosen])
+
+
+def select(search: Search, rng: np.random.Generator) -> Path:
+    """Fit the sample at each λ of the grid, and choose one."""
+    options, runner, n = search.options, search.runner, search.cells.n_cells
+    grid = lambda_grid(search)
+    runs = list(runner.track(runner.stream(search.alone().filled, list(grid)), "λ path", len(grid)))
+    genes = np.array([run.selected.sum() for run in runs])
+    clusters = np.array([run.n_clusters for run in runs])
+    penalties = [search.penalty(lam).value(run.mu) for lam, run in zip(grid, runs, strict=True)]
+    loss = np.maximum(np.array([run.objective for run in runs]) - n * np.array(penalties), 0)
+    if options.criterion == "bic":
+        criterion, se = loss + np.log(n) * options.k * genes, np.zeros(len(grid))
+    else:
+        criterion, se = _instability(search, grid, rng)
+    chosen = choose(genes, clusters, criterion, se if options.criterion == "instability" else None)
+    return Path(grid, genes, clusters, loss, criterion, se, chosen)
+
+
+def choose(genes: ndarray, clusters: ndarray, criterion: ndarray, se: ndarray | None) -> int:
+    """The λ of lowest criterion; of those that `se` cannot tell from it, the most central.
+
+    One cluster is perfectly stable, so only the λ that keep the most clusters compete. Their
+    middle, in log genes, is furthest both from dropping signal and from fitting noise.
+    """
+    allowed = (clusters == clusters.max()) & ((genes > 0) | (genes.max() == 0))
+    lowest = np.where(allowed, criterion, np.inf).argmin()
+    slack = 0.0 if se is None else np.hypot(se, se[lowest]) + NEGLIGIBLE
+    stable = allowed & (criterion <= criterion[lowest] + slack)
+    size = np.log(np.maximum(genes, 1))
+    off_center = np.abs(size - (size[allowed].min() + size[allowed].max()) / 2)
+    central = np.flatnonzero(stable & (off_center == off_center[stable].min()))
+    return int(central[len(central) // 2])
+
+
+def _instability(
+    search: Search, grid: ndarray, rng: np.random.Generator
+) -> tuple[ndarray, ndarray]:
+    """Mean and standard error, by λ, of the disagreement between fits to different cells.
+
+    A round makes three fits, and each pair of them labels the cells of the third.
+    """
+    options, runner = search.options, search.runner
+    samples = [rows for _ in range(options.repeats) for rows in _three_samples(search, rng)]
+    fits = runner.stream(partial(_centers_on, search, grid), samples, rng.spawn(len(samples)))
+    centers = list(runner.track(fits, "instability", len(samples)))
+
+    def disagreement(third: int) -> list[float]:
+        first, second = (centers[third - third % 3 + (third + step) % 3] for step in (1, 2))
+        held_out = search.cells.matrix.take(np.unique(samples[third]))
+        return [
+            _distance(a, b, held_out, options.criterion) for a, b in zip(first, second, strict=True)
+        ]
+
+    pairs = np.array(list(runner.stream(disagreement, range(len(samples)))))
+    # The pairs of a round share their fits; only rounds are independent.
+    rounds = pairs.reshape(options.repeats, 3, -1).mean(axis=1)
+    spread = rounds.std(axis=0, ddof=1) if options.repeats > 1 else np.zeros(len(grid))
+    return rounds.mean(axis=0), spread / np.sqrt(options.repeats)
+
+
+def _three_samples(search: Search, rng: np.random.Generator) -> list[ndarray]:
+    n, k, resample = search.cells.n_cells, search.options.k, search.options.resample
+    most = max(SUBSAMPLE_CELLS, SUBSAMPLE_CELLS_A_CLUSTER * k)
+    if resample == "split" or (
+        resample == "auto" and n >= max(SPLIT_CELLS, SPLIT_CELLS_A_CLUSTER * k)
+    ):
+        return [np.sort(third[:most]) for third in np.array_split(rng.permutation(n), 3)]
+    return [np.sort(rng.integers(n, size=min(n, most))) for _ in range(3)]
+
+
+def _centers_on(
+    search: Search, grid: ndarray, rows: ndarray, rng: np.random.Generator
+) -> list[Centers]:
+    # Its own starts and weights: borrowed ones would make every λ look stable.
+    cells = search.cells.sample(rows)
+    own = Search(cells, search.options, rng, Runner())
+    return [Centers.of(cells, run.mu) for run in own.along(grid)]
+
+
+def _distance(first: Centers, second: Centers, cells: Matrix, criterion: str) -> float:
+    left, right = first.label(cells).cluster, second.label(cells).cluster
+    if len(first.values) > 1 and not (np.ptp(left) and np.ptp(right)):
+        return 1.0  # collapsed fits agree with each other, which is no sign of stability
+    return 1 - metrics.ari(left, right) if criterion == "instability" else metrics.cer(left, right)

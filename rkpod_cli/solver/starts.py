@@ -1,0 +1,132 @@
+"""The starting points of the descent."""
+
+import numpy as np
+from numpy import ndarray
+
+from rkpod_cli.errors import RkpodError
+from rkpod_cli.jit import kernel
+from rkpod_cli.runner import Runner
+from rkpod_cli.solver.cells import Cells
+from rkpod_cli.solver.descent import Start, batches, best, descend
+from rkpod_cli.solver.matrix import Matrix
+from rkpod_cli.solver.pca import principal_scores
+from rkpod_cli.solver.penalties import Penalty
+
+KMEANS_ITERATIONS = 30
+SPARSE_PERCENTS = (1, 2, 5, 10, 15, 20, 30, 40, 50, 100)
+
+
+def pca_starts(cells: Cells, k: int, tries: int, rng: np.random.Generator) -> list[Start]:
+    """For each of several numbers of leading components, the best of `tries` k-means on them.
+
+    Components of standardised genes add starts that noisy genes of high variance cannot mislead.
+    """
+    starts = []
+    for standardise, depths in ((False, [k - 1, k, k + 2, 2 * k, 20, 50]), (True, [k // 2, k - 1])):
+        scores = principal_scores(cells, max(*depths, 1), rng, standardise)
+        for depth in np.unique(np.clip(depths, 1, scores.shape[1])):
+            starts.append(Start(_kmeans(scores[:, :depth], k, tries, rng)))
+    return starts
+
+
+def _kmeans(points: ndarray, k: int, tries: int, rng: np.random.Generator) -> ndarray:
+    cells = Cells.of([Matrix.of(points)], Runner(), zero_weight=1.0, center=False)
+    seeds = [Start(mu=points[_spread_rows(points, k, rng)]) for _ in range(tries)]
+    runs = (descend(cells, k, batch, Penalty(), KMEANS_ITERATIONS) for batch in batches(seeds, k))
+    return best([run for batch in runs for run in batch]).labels
+
+
+def imputed_starts(cells: Cells, k: int, count: int, rng: np.random.Generator) -> list[Start]:
+    """The paper's `impt`: k random cells, their missing entries filled with the gene's mean."""
+    centred = Cells.of(cells.blocks, cells.runner, cells.zero_weight, center=True)
+    mean, starts = centred.frame.offset, []
+    for _ in range(count):
+        values, weights = dense_rows(cells, rng.choice(cells.n_cells, k, replace=False))
+        centers = weights * values + (1 - weights) * mean
+        if len({row.tobytes() for row in centers}) < k:
+            centers += rng.normal(scale=1e-3 * cells.spread, size=centers.shape)
+        starts.append(Start(mu=centers - cells.frame.offset))
+    return starts
+
+
+def complete_starts(cells: Cells, k: int, count: int, rng: np.random.Generator) -> list[Start]:
+    """The paper's `comp`: k-means++ seeds among the cells that have nothing missing."""
+    block = cells.matrix
+    absent = block.csr(np.isnan(block.values).astype(np.int32)).sum(axis=1)
+    full = (np.diff(block.indptr) == block.n_genes) | (cells.zero_weight == 1)
+    complete = np.flatnonzero(full & (absent == 0))
+    if len(complete) < k:
+        raise RkpodError(
+            f"--init comp needs {k} cells with nothing missing, and found {len(complete)}. "
+            "Use --init auto or --init impt."
+        )
+    points = dense_rows(cells, rng.permutation(complete)[: max(1000, k)])[0] - cells.frame.offset
+    return [Start(mu=points[_spread_rows(points, k, rng)]) for _ in range(count)]
+
+
+def sparse_starts(mu: ndarray) -> list[Start]:
+    """The paper's sparse starts: the unpenalised centres, kept at their leading genes only."""
+    rank = np.argsort(np.argsort(-np.linalg.norm(mu, axis=0), kind="stable"))
+    counts = np.unique(np.ceil(np.array(SPARSE_PERCENTS) * len(rank) / 100))
+    return [Start(mu=np.where(rank < count, mu, 0.0)) for count in counts]
+
+
+def split_starts(cells: Cells, k: int, labels: ndarray) -> list[Start]:
+    """Ways to fill an empty cluster: with half of another, cut across its leading component."""
+    sizes, starts = np.bincount(labels, minlength=k), []
+    for cluster in np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes > 1), 8)]:
+        rows = np.flatnonzero(labels == cluster)
+        side = principal_scores(cells.sample(rows), 1, np.random.default_rng(0))[:, 0]
+        split = labels.copy()
+        split[rows[side > 0]] = sizes.argmin()
+        starts.append(Start(split))
+    return starts
+
+
+def dense_rows(cells: Cells, rows: ndarray) -> tuple[ndarray, ndarray]:
+    """Some rows of a sample as dense values, with 0 for NaN, and their weights."""
+    values = np.zeros((len(rows), cells.n_genes))
+    block = cells.matrix
+    for out, row in zip(values, rows, strict=True):
+        entries = slice(block.indptr[row], block.indptr[row + 1])
+        out[block.indices[entries]] = block.values[entries]
+    weights = np.where(values == 0, cells.frame.zero_weight, ~np.isnan(values))
+    return np.nan_to_num(values), weights
+
+
+def _spread_rows(points: ndarray, k: int, rng: np.random.Generator) -> ndarray:
+    # scikit-learn has this too, but importing it would add a second to every fit.
+    return _greedy_seeds(np.ascontiguousarray(points.T), rng.random((k, 2 + int(np.log(k)))))
+
+
+@kernel("contract")
+def _greedy_seeds(columns: ndarray, draws: ndarray) -> ndarray:
+    """k-means++ on points given as dimensions × n: each seed is the best of a row of draws."""
+    n = columns.shape[1]
+    seeds = np.zeros(len(draws), np.int64)
+    nearest, trial, kept = np.full(n, np.inf), np.empty(n), np.empty(n)
+    potential = 0.0
+    for step in range(len(draws)):
+        lowest = np.inf
+        for draw in draws[step, : 1 if step == 0 else draws.shape[1]]:
+            row = int(draw * n)
+            if potential > 0.0:
+                row, left = 0, draw * potential - nearest[0]
+                while left >= 0.0 and row < n - 1:
+                    row += 1
+                    left -= nearest[row]
+            trial[:] = 0.0
+            for d in range(len(columns)):
+                here = columns[d, row]
+                for i in range(n):
+                    trial[i] += (columns[d, i] - here) ** 2
+            total = 0.0
+            for i in range(n):
+                trial[i] = min(trial[i], nearest[i])
+                total += trial[i]
+            if total < lowest:
+                lowest, seeds[step] = total, row
+                trial, kept = kept, trial
+        potential = lowest
+        nearest, kept = kept, nearest
+    return seeds
