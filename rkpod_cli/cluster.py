@@ -41,7 +41,7 @@ class DaskRunner(Runner):
         from distributed import as_completed
 
         futures = self.map(function, items, **shared)
-        for future in self.track(as_completed(futures), name, len(futures)):
+        for future in self.track(as_completed(futures, loop=self.client.loop), name, len(futures)):
             if future.status == "error":
                 future.result()
         return futures

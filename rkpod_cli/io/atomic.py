@@ -1,6 +1,7 @@
 """Replaces a file or folder all at once: whatever happens, it is the old one or the new one."""
 
 import ctypes
+import errno
 import glob
 import os
 import secrets
@@ -38,6 +39,21 @@ def check_writable(path: Path, folder_allowed: bool = False) -> None:
             raise RkpodError(
                 f"Cannot write {path}: {place} is read-only. Name another output, as with -o."
             )
+
+
+def check_room(temporary: Path, size: int) -> None:
+    """Raise OSError unless the file can grow by so much: HDF5 cannot fail a write cleanly."""
+    if shutil.disk_usage(temporary.parent).free < size:
+        raise OSError(errno.ENOSPC, "")
+    with temporary.open("ab") as file:  # quotas and file size limits show only in the attempt
+        end = file.tell()
+        if hasattr(os, "posix_fallocate"):
+            try:
+                os.posix_fallocate(file.fileno(), end, size)
+            except OSError as error:
+                if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                    raise
+        file.truncate(end)
 
 
 @contextmanager

@@ -1,8 +1,8 @@
 """Writes an input and its new fields as h5ad or zarr."""
 
-import errno
 import os
 import shutil
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scipy import sparse
 
 from rkpod_cli.dataset import Dataset
 from rkpod_cli.errors import RkpodError
 from rkpod_cli.fields import Fields
-from rkpod_cli.io.atomic import check_writable, replacing
+from rkpod_cli.io.atomic import check_room, check_writable, replacing
 from rkpod_cli.io.input import Input, Request, reading
 from rkpod_cli.io.patch import patch
 from rkpod_cli.io.store import index_of, is_zarr, load_store, open_store, read_store
@@ -45,13 +46,15 @@ def write_results(source: Input, fields: Fields, target: Path, keep_earlier: boo
     with replacing(target) as temporary:
         store = target if keep_earlier and _holds(target, source) else source.store
         if store is not None and store.is_dir() == names_zarr(target):
-            _copy(store, temporary, _size(fields))
+            _copy(store, temporary, in_place=target.exists() and store.samefile(target))
         elif store is not None:
             with reading(store):
                 adata = load_store(store)
             _write_whole(adata, temporary, names_zarr(target))
         else:
             _write_whole(source.adata, temporary, names_zarr(target))
+        if temporary.is_file():
+            check_room(temporary, _size(vars(fields)))
         with open_store(temporary, "r+") as root:
             names = (source.adata.obs_names, source.adata.var_names)
             if not all(
@@ -71,15 +74,13 @@ def write_anndata(adata: AnnData, target: Path) -> None:
         _write_whole(adata, temporary, names_zarr(target))
 
 
-def _copy(store: Path, temporary: Path, room: int) -> None:
-    if store.is_dir():
-        shutil.copytree(store, temporary, symlinks=False, copy_function=_link_or_copy)
-        for folder, _, _ in os.walk(temporary):
-            os.chmod(folder, os.stat(folder).st_mode | 0o200)
+def _copy(store: Path, temporary: Path, in_place: bool) -> None:
+    if not store.is_dir():
+        shutil.copyfile(store, temporary)
         return
-    if shutil.disk_usage(temporary.parent).free < store.stat().st_size + room:
-        raise OSError(errno.ENOSPC, "")
-    shutil.copyfile(store, temporary)
+    shutil.copytree(store, temporary, copy_function=_link_or_copy if in_place else shutil.copyfile)
+    for folder, _, _ in os.walk(temporary):
+        os.chmod(folder, os.stat(folder).st_mode | 0o200)
 
 
 def _link_or_copy(source: str, copy: str) -> None:
@@ -101,6 +102,10 @@ def _consolidate(store: Path) -> None:
 
 def _write_whole(adata: AnnData, path: Path, as_zarr: bool) -> None:
     adata.obs, adata.var = _plain_strings(adata.obs), _plain_strings(adata.var)
+    slots = [adata.X, adata.obs, adata.var, adata.uns, adata.obsm, adata.varm, adata.obsp]
+    layers = [layer for name, layer in adata.layers.items() if name is not None]
+    if not as_zarr:
+        check_room(path, sum(map(_size, [*slots, *layers, getattr(adata.raw, "X", None)])))
     write = adata.write_zarr if as_zarr else adata.write_h5ad
     try:
         write(path, convert_strings_to_categoricals=False)
@@ -152,8 +157,12 @@ def _same_values(first: Dataset, second: Dataset) -> bool:
 
 
 def _size(value: Any) -> int:
-    """A generous guess at the bytes that fields take on disk."""
-    if isinstance(value, Fields | dict):
-        return sum(map(_size, (value if isinstance(value, dict) else vars(value)).values()))
-    per_item = 8 if getattr(value, "dtype", None) == np.dtype(object) else 1
-    return 4096 + per_item * getattr(value, "nbytes", 0)
+    """A generous guess at the bytes that something takes in an HDF5 file."""
+    if isinstance(value, Mapping):
+        return 8192 + sum(map(_size, value.values()))
+    if isinstance(value, pd.DataFrame):
+        return 8192 * (1 + value.shape[1]) + int(value.memory_usage(deep=True).sum())
+    if sparse.issparse(value):
+        return 65_536 + (value.dtype.itemsize + 5) * value.nnz + 8 * sum(value.shape)
+    strings = getattr(value, "dtype", None) == np.dtype(object)
+    return 4096 + (10 if strings else 1) * getattr(value, "nbytes", 0)

@@ -30,6 +30,8 @@ class Recipe:
     depth: float  # a cell's total before the log; 0 where that is not known
     share: ndarray  # each gene's mean share of that total
     whole: bool  # the input held only whole numbers
+    negative: bool  # it held negative ones
+    log_base: float  # the base of its log1p, where it recorded one; else 0
     peak_range: ndarray  # the least and greatest of the input cells' largest magnitudes
 
     def transform(
@@ -76,6 +78,8 @@ def learn(sample: Matrix, data: Dataset, options: PrepareOptions) -> Recipe:
         depth=depth,
         share=share,
         whole=survey.whole,
+        negative=survey.negative,
+        log_base=data.log_base or 0.0,
         peak_range=np.array([peaks.min(), peaks.max()], float),
     )
 

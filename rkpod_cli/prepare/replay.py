@@ -31,9 +31,9 @@ def match_genes(recipe: Recipe, score: ndarray, data: Dataset) -> ndarray:
     """The input's column for each of the recipe's genes; refuses too little overlap."""
     columns = match_names(recipe.genes, data.genes)
     if len(recipe.genes) != len(data.genes) and _unnamed(recipe.genes) and _unnamed(data.genes):
-        raise RkpodError(
+        warn(
             f"The model has {len(recipe.genes)} genes and the input {len(data.genes)}, and neither "
-            "names them. Give both a header of gene names."
+            "names them, so they are matched by position. Give both a header of gene names."
         )
     found = columns[recipe.considered] >= 0
     weight = score if score.any() else np.ones(len(score))
@@ -63,7 +63,7 @@ def replay(
 
     The sample only tells which scale the input is on; no number is taken from it.
     """
-    scale = declared if declared != "auto" else _scale_of(sample, recipe, data)
+    scale = declared if declared != "auto" else _scale_of(sample, recipe, columns, data)
     if scale == "none" or scale == recipe.preprocess == "counts":
         return recipe.transform(columns, len(data.genes), recipe.preprocess == "counts")
     if not recipe.depth:
@@ -74,12 +74,12 @@ def replay(
     return recipe.transform(columns, len(data.genes), normalise=True, unlog=unlog)
 
 
-def _scale_of(sample: Matrix, recipe: Recipe, data: Dataset) -> str:
+def _scale_of(sample: Matrix, recipe: Recipe, columns: ndarray, data: Dataset) -> str:
     """`counts` or `log` for input to convert; `none` for input on the scale of the fitted input."""
     survey, (low, high) = Survey.of(sample), recipe.peak_range
     if not len(survey.peaks):
         return "none"
-    if survey.negative and recipe.preprocess == "counts":
+    if survey.negative and recipe.preprocess != "none" and not recipe.negative:
         raise _other_scale("has negative values, as scaled data has", recipe, data)
     if recipe.preprocess == "counts":
         if not survey.logged or (low <= LOG_CEILING and not recipe.whole):
@@ -88,14 +88,16 @@ def _scale_of(sample: Matrix, recipe: Recipe, data: Dataset) -> str:
             return "log"
         raise _other_scale("looks logged, to a base that it does not record", recipe, data)
     if recipe.preprocess == "log":
-        if survey.negative:
-            raise _other_scale("has negative values, as scaled data has", recipe, data)
-        if not (recipe.whole or survey.logged) and (survey.whole or survey.peaks.max() > high):
+        if not (recipe.whole or survey.logged or survey.negative) and (
+            survey.whole or survey.peaks.max() > high
+        ):
             return "counts"
         total = _log_total(sample) if recipe.depth else 0.0
-        if total and abs(np.log(total / recipe.depth)) > 0.01:
-            return "log"
-        if recipe.depth and data.log_base not in (None, np.e):
+        expected = recipe.depth * recipe.share[columns >= 0].sum()
+        other_base = data.log_base and recipe.log_base and data.log_base != recipe.log_base
+        if other_base and not recipe.depth:
+            raise _other_scale(f"is logged to another base ({data.log_base:.3g})", recipe, data)
+        if other_base or (total and abs(total - expected) > 0.01 * expected):
             return "log"
     if not low / SCALE_SLACK <= np.median(survey.peaks) <= high * SCALE_SLACK:
         sizes = f"{np.median(survey.peaks):.3g}, against {low:.3g} to {high:.3g} in the fit"

@@ -60,6 +60,9 @@ def nearest(
     kinds, kept = np.empty(room, np.uint32), np.empty(room, np.float32)
     row = np.empty(room, np.uint32)
     square, linear = np.empty(room, np.float32), np.empty(room, np.float32)
+    weighted = 0  # selected genes at which a zero counts
+    for j in range(len(slot) // 2):
+        weighted += slot[2 * j + 1] >= 0
     for i in range(n):
         # Compact the cell to the selected genes, without a branch to mispredict.
         end = np.uint64(0)
@@ -68,12 +71,17 @@ def nearest(
             kind = np.uint32(2 * indices[e] + (x != x))
             kinds[end], kept[end] = kind, x
             end += np.uint64(slot[kind] >= 0)
-        count = np.int64(end)
+        count, absent = np.int64(end), 0
         for t in range(count):
             kind = kinds[t]
+            absent += kind % 2
             residual = kept[t] - terms[kind, 2] if kind % 2 == 0 else np.float32(0.0)
             row[t], square[t] = slot[kind], terms[kind, 0]
             linear[t] = terms[kind, 1] + terms[kind, 3] * residual
+        if absent == count == weighted:  # all is NaN: an exact tie, which rounding would break
+            for r in range(runs):
+                labels[r, i] = max(current[r, i], 0)
+            continue
         for t in range(count, count + UNROLL):
             row[np.uint64(t)], square[np.uint64(t)], linear[np.uint64(t)] = 0, 0.0, 0.0
 
@@ -124,8 +132,9 @@ def move(
     `sums[run, l, j]` is the sum of x, and of (weight - zero weight), over stored entries.
     A label of -1 is a cell that is in no table yet.
     """
+    bits = values.view(np.uint32)
     for r in range(len(live)):
-        run = live[r]
+        run = np.uint32(live[r])
         moved[run] = 0
         for i in range(labels.shape[1]):
             old, new = labels[run, i], target[r, i]
@@ -133,15 +142,20 @@ def move(
                 continue
             labels[run, i] = new
             moved[run] += 1
-            for cluster, sign in ((np.int64(new), 1.0), (np.int64(old), -1.0)):
-                if cluster < 0:
-                    continue
-                sizes[run, cluster] += sign
-                table = sums[run, cluster]
-                for e in range(indptr[i], indptr[i + 1]):
-                    j, x = indices[e], np.float64(values[e])
-                    table[j, 0] += sign * ((x + snap) - snap if x == x else 0.0)
-                    table[j, 1] += sign * ((1.0 if x == x else 0.0) - zero_weight[j])
+            sizes[run, new] += 1.0
+            if old >= 0:
+                sizes[run, old] -= 1.0
+            joined, left = np.uint32(new), np.uint32(max(old, 0))
+            for e in range(indptr[i], indptr[i + 1]):
+                j, seen = indices[e], values[e] == values[e]
+                # NaN becomes 0 by its bits: a branch here would be mispredicted at every NaN.
+                x = np.uint32(bits[e] * seen).view(np.float32)
+                value, weight = (x + snap) - snap, seen - zero_weight[j]
+                sums[run, joined, j, 0] += value
+                sums[run, joined, j, 1] += weight
+                if old >= 0:
+                    sums[run, left, j, 0] -= value
+                    sums[run, left, j, 1] -= weight
 
 
 @kernel()

@@ -74,6 +74,10 @@ class Matrix:
         values[np.isnan(self.values)] = 0
         return self.csr(values).sum(axis=axis)
 
+    def columns(self, genes: np.ndarray) -> "Matrix":
+        """The given genes, in the given order."""
+        return self._wrap(self.csr()[:, genes])
+
     def take(self, rows: np.ndarray) -> "Matrix":
         """The given rows, in the given order."""
         return self._wrap(self.csr()[rows])

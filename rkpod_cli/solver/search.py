@@ -39,6 +39,9 @@ class Search:
         if options.init in ("auto", "sparse"):
             self.starts += start_rules.sparse_starts(self.unpenalised.mu)
         if options.init == "auto" and options.solver == "direct":
+            self.starts += start_rules.bimodal_starts(
+                cells, options.k, options.n_init or PCA_TRIES, rng
+            )
             self.starts = _distinct(first_labels(cells, options.k, self.starts))
 
     def alone(self) -> "Search":

@@ -1,6 +1,6 @@
 """Choosing λ: by the instability of the clustering, or by BIC."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +15,7 @@ from rkpod_cli.solver.search import Search
 
 SUBSAMPLE_CELLS, SUBSAMPLE_CELLS_A_CLUSTER = 1000, 50
 SPLIT_CELLS, SPLIT_CELLS_A_CLUSTER = 600, 60  # with fewer, a third is too small to fit
+SUBSAMPLE_ITERATIONS = 15  # what moves later is a few border cells
 NEGLIGIBLE = 0.02  # a difference in 1 - ARI that does not make one λ less stable than another
 
 
@@ -48,7 +49,9 @@ def select(search: Search, rng: np.random.Generator) -> Path:
         criterion, se = loss + np.log(n) * options.k * genes, np.zeros(len(grid))
     else:
         criterion, se = _instability(search, grid, rng)
-    chosen = choose(genes, clusters, criterion, se if options.criterion == "instability" else None)
+    # Under ℓ0 a noise gene enters unshrunk, so a λ that is only plausibly as stable is not worth it.
+    doubt = se * (options.penalty == "group") if options.criterion == "instability" else None
+    chosen = choose(genes, clusters, criterion, doubt)
     return Path(grid, genes, clusters, loss, criterion, se, chosen)
 
 
@@ -109,7 +112,10 @@ def _centers_on(
 ) -> list[Centers]:
     # Its own starts and weights: borrowed ones would make every λ look stable.
     cells = search.cells.sample(rows)
-    own = Search(cells, search.options, rng, Runner())
+    options = search.options
+    if options.solver == "direct":
+        options = replace(options, max_iter=min(options.max_iter, SUBSAMPLE_ITERATIONS))
+    own = Search(cells, options, rng, Runner())
     return [Centers.of(cells, run.mu) for run in own.along(grid)]
 
 

@@ -12,7 +12,7 @@ from rkpod_cli.solver.matrix import Matrix
 from rkpod_cli.solver.pca import principal_scores
 from rkpod_cli.solver.penalties import Penalty
 
-KMEANS_ITERATIONS = 30
+KMEANS_ITERATIONS = 20
 SPARSE_PERCENTS = (1, 2, 5, 10, 15, 20, 30, 40, 50, 100)
 
 
@@ -25,12 +25,34 @@ def pca_starts(cells: Cells, k: int, tries: int, rng: np.random.Generator) -> li
     for standardise, depths in ((False, [k - 1, k, k + 2, 2 * k, 20, 50]), (True, [k // 2, k - 1])):
         scores = principal_scores(cells, max(*depths, 1), rng, standardise)
         for depth in np.unique(np.clip(depths, 1, scores.shape[1])):
-            starts.append(Start(_kmeans(scores[:, :depth], k, tries, rng)))
+            points = scores[:, :depth]
+            leading = Cells.of([Matrix.of(points)], Runner(), zero_weight=1.0, center=False)
+            starts.append(Start(_best_labels(leading, points, k, tries, rng)))
     return starts
 
 
-def _kmeans(points: ndarray, k: int, tries: int, rng: np.random.Generator) -> ndarray:
-    cells = Cells.of([Matrix.of(points)], Runner(), zero_weight=1.0, center=False)
+def bimodal_starts(cells: Cells, k: int, tries: int, rng: np.random.Generator) -> list[Start]:
+    """k-POD on the few genes that, each alone, gain most from a split at their mean.
+
+    These find clusters that rest on so few genes that no component shows them.
+    """
+    block, frame = cells.matrix, cells.frame
+    stored = np.nan_to_num(np.abs(block.values - frame.offset[block.indices]))
+    zeros = (cells.mass - cells.detected) * np.abs(frame.offset)
+    gain = (np.bincount(block.indices, stored, cells.n_genes) + zeros) ** 2 / np.maximum(
+        cells.mass, 1
+    )
+    leading = cells.like(
+        block.columns(np.argsort(-gain, kind="stable")[: max(int(k - 1).bit_length(), 1)])
+    )
+    values, weights = dense_rows(leading, np.arange(cells.n_cells))
+    return [Start(_best_labels(leading, weights * (values - leading.frame.offset), k, tries, rng))]
+
+
+def _best_labels(
+    cells: Cells, points: ndarray, k: int, tries: int, rng: np.random.Generator
+) -> ndarray:
+    """Unpenalised runs on a few columns, seeded by k-means++ on their dense form."""
     seeds = [Start(mu=points[_spread_rows(points, k, rng)]) for _ in range(tries)]
     runs = (descend(cells, k, batch, Penalty(), KMEANS_ITERATIONS) for batch in batches(seeds, k))
     return best([run for batch in runs for run in batch]).labels

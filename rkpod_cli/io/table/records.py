@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain, dropwhile, islice
 from typing import NamedTuple
 
 from rkpod_cli.errors import RkpodError
@@ -37,7 +37,9 @@ def split(lines: Iterator[str], name: str) -> tuple[str, list[Record], Iterator[
 
 def _fitness(lines: list[str], delimiter: str) -> tuple[bool, int]:
     """How well a delimiter cuts the last lines into numbers."""
-    body = [line[:2000] for line in lines if line.strip() and not line.startswith("#")][-10:]
+    body = [line[:2000] for line in dropwhile(_is_comment, filter(str.strip, lines))]
+    plain = [line for line in body if not _is_comment(line)]
+    body = (plain if 2 * len(plain) > len(body) else body)[-10:]  # names may start with # too
     rows = [next(_reader([line], delimiter, strict=False), []) for line in body]
     fields = [field.strip() for row in rows for field in row]
     numbers = sum(is_number(field) and not re.search(r"\s|,.*,", field) for field in fields)
@@ -45,6 +47,10 @@ def _fitness(lines: list[str], delimiter: str) -> tuple[bool, int]:
     miscut = sum(bool(re.search(r"\d[\t;| ]+[-\d]", field)) for field in fields if delimiter == ",")
     everywhere = 2 * sum(len(row) > 1 for row in rows) > len(rows)
     return everywhere and numbers > 0, numbers - 2 * miscut
+
+
+def _is_comment(line: str) -> bool:
+    return line.startswith("#")
 
 
 def _reader(lines: Iterable[str], delimiter: str, strict: bool) -> Iterator[list[str]]:
@@ -59,7 +65,7 @@ def _records(lines: Iterator[str], delimiter: str, name: str) -> Iterator[Record
         number += 1
         first = number
         # A quoted field may hold line breaks; a quote inside a comment or a bare field opens none.
-        while '"' in line and not line.startswith("#") and _is_open(line, delimiter):
+        while '"' in line and not _is_comment(line) and _is_open(line, delimiter):
             more = next(lines, None)
             if more is None or number - first >= 20:
                 raise RkpodError(

@@ -1,0 +1,118 @@
+"""Small data, a naive oracle, and ways to run the command."""
+
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from click.testing import CliRunner
+from scipy import sparse
+
+from rkpod_cli.cli.main import main
+from rkpod_cli.runner import Runner
+from rkpod_cli.solver.cells import Cells
+from rkpod_cli.solver.matrix import Matrix
+
+ROOT = Path(__file__).parent.parent
+COMMAND = [sys.executable, "-m", "rkpod_cli"]
+QUICK = ["-k", 3, "--lambda", 0.05]  # skips the search for λ
+
+
+def counts(n=90, p=40, seed=0):
+    """Simulated counts in three types, each marked by every sixth gene."""
+    rng = np.random.default_rng(seed)
+    labels = rng.choice(3, n, p=[0.5, 0.3, 0.2])
+    rates = np.where(np.arange(p) % 6 == labels[:, None], 15.0, 0.5)
+    obs = pd.DataFrame(
+        {"label": pd.Categorical(np.array(list("abc"))[labels])}, [f"c{i}" for i in range(n)]
+    )
+    var = pd.DataFrame(index=[f"g{j}" for j in range(p)])
+    return AnnData(sparse.csr_matrix(rng.poisson(rates).astype("f4")), obs, var)
+
+
+def blobs(n=120, p=8, seed=0, zeros=0.2, nans=0.2):
+    """Three overlapping groups in the first three columns, with zeros and NaN."""
+    rng = np.random.default_rng(seed)
+    labels = rng.integers(3, size=n)
+    values = (rng.normal(3, 1, (n, p)) + 3 * (np.arange(p) == labels[:, None])).astype("f4")
+    values[rng.random((n, p)) < zeros] = 0
+    values[rng.random((n, p)) < nans] = np.nan
+    return values.astype(float), labels
+
+
+def cells_of(values, zero_weight=1.0, center=True):
+    return Cells.of([Matrix.of(values)], Runner(), zero_weight, center)
+
+
+def naive(values, zero_weight, center=True):
+    """Dense weights a, and residuals x - m with 0 for NaN."""
+    weights = np.where(np.isnan(values), 0.0, np.where(values == 0, zero_weight, 1.0))
+    filled = np.nan_to_num(values)
+    offset = (weights * filled).sum(axis=0) / weights.sum(axis=0) if center else 0
+    return weights, filled - offset
+
+
+def naive_objective(values, zero_weight, labels, mu, penalty, center=True):
+    weights, residuals = naive(values, zero_weight, center)
+    norms = np.sqrt((mu**2).sum(axis=0))
+    size = (norms > 0).sum() if penalty.weights is None else (penalty.weights * norms).sum()
+    return (weights * (residuals - mu[labels]) ** 2).sum() + len(values) * penalty.lam * size
+
+
+def rkpod(*arguments, code=0, stdin=None):
+    """Run the command in this process. A traceback fails the test."""
+    result = CliRunner().invoke(main, list(map(str, arguments)), stdin, catch_exceptions=False)
+    assert code is None or result.exit_code == code, result.output
+    return result
+
+
+def refused(*arguments, code=1):
+    """The one line of an error."""
+    *_, line = rkpod(*arguments, code=code).stderr.strip().splitlines()
+    assert line.startswith("Error: ")
+    return line
+
+
+def process(*arguments, **settings):
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, **settings
+    )
+
+
+def tsv(text):
+    return pd.read_csv(io.StringIO(text), sep="\t", keep_default_na=False)
+
+
+def labels_of(*arguments, stdin=None):
+    return tsv(rkpod(*arguments, "--labels", "-", stdin=stdin).stdout)["cluster"].tolist()
+
+
+def saved(adata, path="data.h5ad", **settings):
+    (adata.write_zarr if path.endswith(".zarr") else adata.write_h5ad)(path, **settings)
+    return path
+
+
+def contents(path):
+    """Every element of an HDF5 file: its attributes, type, storage and values."""
+    found = {}
+
+    def visit(name, item):
+        found[name] = [{key: str(value) for key, value in item.attrs.items()}]
+        if isinstance(item, h5py.Dataset):
+            values = np.asarray(item[()]).tolist() if item.shape is not None else None
+            found[name] += [
+                item.dtype,
+                item.chunks,
+                item.compression,
+                item.compression_opts,
+                repr(values),
+            ]
+
+    with h5py.File(path) as file:
+        visit("/", file)
+        file.visititems(visit)
+    return found

@@ -1,0 +1,105 @@
+"""`--scheduler`, on a real cluster of two worker processes on loopback."""
+
+import os
+import signal
+import socket
+import sys
+
+import pytest
+from anndata import AnnData
+from distributed import Client, LocalCluster
+from helpers import QUICK, blobs, counts, labels_of, process, refused, rkpod, saved, tsv
+
+from rkpod_cli import cluster
+
+OPTIONS = ["-k", 5, "--lambda", 0.002]
+
+
+@pytest.fixture(scope="module")
+def client():
+    settings = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as workers,
+        Client(workers, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def large():
+    return saved(AnnData(blobs(n=25_000)[0] - 3))
+
+
+@pytest.mark.parametrize("name", ["data.h5ad", "data.zarr", "data.csv"])
+def test_labels_and_centres_equal_the_local_ones(client, name):
+    adata = counts(n=9000, p=18)
+    adata.to_df().to_csv(name) if name.endswith("csv") else saved(adata, name)
+    remote = ["--scheduler", client.scheduler.address]
+    fit = [
+        "fit",
+        name,
+        *OPTIONS,
+        "--refit",
+        "--max-iter",
+        8,
+        "--centers",
+        "-",
+        "--model",
+        "model.h5ad",
+    ]
+    assert rkpod(*fit, *remote).stdout == rkpod(*fit).stdout
+    assert labels_of("predict", "model.h5ad", name, *remote) == labels_of(
+        "predict", "model.h5ad", name
+    )
+
+
+def test_labels_equal_the_local_ones_when_a_worker_is_killed(client, large, monkeypatch):
+    update, steps = cluster.DaskRunner.update, []
+
+    def update_and_kill(runner, function, states, blocks, **shared):
+        steps.append(function)
+        if len(steps) == 3:
+            (holder, *_), *_ = runner.client.who_has(states).values()
+            os.kill(runner.client.run(os.getpid, workers=[holder])[holder], signal.SIGKILL)
+        return update(runner, function, states, blocks, **shared)
+
+    monkeypatch.setattr(cluster.DaskRunner, "update", update_and_kill)
+    assert labels_of("fit", large, *OPTIONS, "--scheduler", client.scheduler.address) == labels_of(
+        "fit", large, *OPTIONS
+    )
+    assert len(steps) > 3
+
+
+def test_a_workers_error_reaches_the_user_as_one_line(client):
+    values = blobs(n=9000)[0]
+    values[8500, 1] = float("inf")
+    assert "cell 8501, gene 2" in refused(
+        "fit", saved(AnnData(values)), *QUICK, "--scheduler", client.scheduler.address
+    )
+
+
+def test_local_starts_its_own_cluster(large):
+    result = process(
+        "fit", large, "-k", 3, "--scheduler", "local", "--threads", 2, "--labels", "-", "-q"
+    )
+    assert (result.returncode, result.stderr) == (0, "")
+    assert tsv(result.stdout)["cluster"].tolist() == labels_of("fit", large, "-k", 3)
+
+
+def test_an_unreachable_scheduler_gets_a_clear_error(data, monkeypatch):
+    monkeypatch.setattr(cluster, "TIMEOUT", 1)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))  # ours, and not listening
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        assert f"Cannot reach a Dask scheduler with workers at {address}" in refused(
+            "fit", data, *QUICK, "--scheduler", address
+        )
+
+
+def test_a_missing_extra_gets_a_clear_error(data, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert "[dask]" in refused("fit", data, *QUICK, "--scheduler", "local")

@@ -1,0 +1,90 @@
+"""The AnnData functions and the estimator."""
+
+import doctest
+
+import anndata
+import matplotlib
+import numpy as np
+import pytest
+import scanpy as sc
+from helpers import blobs, counts, rkpod, tsv
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import rkpod_cli
+from rkpod_cli import RegularizedKPOD, estimator
+
+
+def test_fit_and_select_lambda_give_the_commands_results(data):
+    rkpod("fit", data, "-k", 5, "--seed", 2, "--key-added", "five")
+    theirs, ours = anndata.read_h5ad(data), counts()
+    assert rkpod_cli.fit(ours, 5, random_state=2, key_added="five") is None
+    assert ours.obs.astype(str).equals(theirs.obs.astype(str))
+    np.testing.assert_array_equal(ours.varm["five_centers"], theirs.varm["five_centers"])
+    path = rkpod_cli.select_lambda(counts(), 5, random_state=2)
+    np.testing.assert_allclose(
+        path.astype(float), tsv(rkpod("select-lambda", data, "-k", 5, "--seed", 2).stdout)
+    )
+    with pytest.raises(TypeError, match="lam"):
+        rkpod_cli.select_lambda(ours, 5, lam=1)
+
+
+def test_copy_leaves_the_input_alone_and_x_never_changes():
+    adata = counts()
+    fitted = rkpod_cli.fit(adata, 3, copy=True)
+    assert (list(adata.obs), dict(adata.uns)) == (["label"], {})
+    assert (fitted.X != counts().X).nnz == (adata.X != counts().X).nnz == 0
+
+
+def test_views_and_backed_files(data):
+    expected = rkpod_cli.fit(counts(), 3, lam=0.05, copy=True).obs["rkpod"].tolist()
+    for adata in (counts()[:, :], anndata.read_h5ad(data, backed="r")):
+        rkpod_cli.fit(adata, 3, lam=0.05)
+        assert adata.obs["rkpod"].tolist() == expected
+
+
+def test_scanpy_works_on_the_results(data):
+    matplotlib.use("agg")
+    rkpod("fit", data, "-k", 3)
+    adata = sc.read_h5ad(data)
+    colors = list(adata.uns["rkpod_colors"])
+    sc.pp.log1p(adata)
+    adata.obsm["X_umap"] = adata.X[:, :2].toarray()
+    axes = sc.pl.umap(adata, color="rkpod", show=False)
+    assert {
+        matplotlib.colors.to_hex(color) for color in axes.collections[0].get_facecolors()
+    } == set(colors)
+    sc.tl.rank_genes_groups(adata, groupby="rkpod")
+    assert (
+        adata.var.loc[list(adata.uns["rank_genes_groups"]["names"][0]), "rkpod_score"].notna().all()
+    )
+    assert [int(name[1:]) % 6 for name in adata.uns["rank_genes_groups"]["names"][0]] == [0, 1, 2]
+    adata.write_h5ad("again.h5ad")
+    rkpod("plot", "again.h5ad", "--kind", "path", "-o", "path.png")
+
+
+@parametrize_with_checks(
+    [RegularizedKPOD(3), RegularizedKPOD(3, penalty="l0", lam=0.01, refit=True)]
+)
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_estimator_dense_equals_sparse_and_predict_equals_labels():
+    values, _ = blobs()
+    dense, packed = (
+        RegularizedKPOD(4, zero_weight=0.3, random_state=0).fit(x)
+        for x in (values, sparse.csc_array(values))
+    )
+    np.testing.assert_array_equal(dense.cluster_centers_, packed.cluster_centers_)
+    np.testing.assert_array_equal(dense.predict(values), packed.labels_)
+
+
+def test_estimator_warns_of_lost_clusters():
+    with pytest.warns(ConvergenceWarning, match="Only 1 of 3"):
+        RegularizedKPOD(3, lam=1e9).fit(blobs()[0])
+
+
+def test_estimators_example():
+    assert tuple(doctest.testmod(estimator)) == (0, 2)
