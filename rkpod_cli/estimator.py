@@ -38,7 +38,7 @@ class RegularizedKPOD(ClusterMixin, BaseEstimator):
         The weight of an entry that is 0, from 0 (missing) to 1 (measured). NaN is always missing.
     center : bool, default=True
         Shrink the centres towards each feature's mean, not towards 0.
-    weights, criterion, refit, solver, init, n_init, max_iter
+    weights, criterion, repeats, refit, solver, init, n_init, max_iter
         As the options of the same names in `rkpod fit --help`.
     random_state : int, RandomState instance or None, default=None
     threads : int, default=None
@@ -77,6 +77,7 @@ class RegularizedKPOD(ClusterMixin, BaseEstimator):
         center: bool = SolveOptions.center,
         weights: str = SolveOptions.weights,
         criterion: str = SolveOptions.criterion,
+        repeats: int = SolveOptions.repeats,
         refit: bool = SolveOptions.refit,
         solver: str = SolveOptions.solver,
         init: str = SolveOptions.init,
@@ -93,6 +94,7 @@ class RegularizedKPOD(ClusterMixin, BaseEstimator):
         self.center = center
         self.weights = weights
         self.criterion = criterion
+        self.repeats = repeats
         self.refit = refit
         self.solver = solver
         self.init = init

@@ -8,7 +8,7 @@ import sys
 import pytest
 from anndata import AnnData
 from distributed import Client, LocalCluster
-from helpers import QUICK, blobs, counts, labels_of, process, refused, rkpod, saved, tsv
+from helpers import QUICK, blobs, counts, labels_of, process, refused, rkpod, saved
 
 from rkpod_cli import cluster
 
@@ -86,8 +86,8 @@ def test_local_starts_its_own_cluster(large):
     result = process(
         "fit", large, "-k", 3, "--scheduler", "local", "--threads", 2, "--labels", "-", "-q"
     )
-    assert (result.returncode, result.stderr) == (0, "")
-    assert tsv(result.stdout)["cluster"].tolist() == labels_of("fit", large, "-k", 3)
+    local = rkpod("fit", large, "-k", 3, "--labels", "-", "-q")
+    assert (result.returncode, result.stderr, result.stdout) == (0, local.stderr, local.stdout)
 
 
 def test_an_unreachable_scheduler_gets_a_clear_error(data, monkeypatch):

@@ -16,6 +16,7 @@ from rkpod_cli.solver.search import Search
 SUBSAMPLE_CELLS, SUBSAMPLE_CELLS_A_CLUSTER = 1000, 50
 SPLIT_CELLS, SPLIT_CELLS_A_CLUSTER = 600, 60  # with fewer, a third is too small to fit
 SUBSAMPLE_ITERATIONS = 15  # what moves later is a few border cells
+MIDDLE = 0.6  # a little past half way: too few genes cost more accuracy than too many
 NEGLIGIBLE = 0.02  # a difference in 1 - ARI that does not make one λ less stable than another
 
 
@@ -58,15 +59,16 @@ def select(search: Search, rng: np.random.Generator) -> Path:
 def choose(genes: ndarray, clusters: ndarray, criterion: ndarray, se: ndarray | None) -> int:
     """The λ of lowest criterion; of those that `se` cannot tell from it, the most central.
 
-    One cluster is perfectly stable, so only the λ that keep the most clusters compete. Their
-    middle, in log genes, is furthest both from dropping signal and from fitting noise.
+    One cluster is perfectly stable, so only the λ that keep the most clusters compete. The
+    grid's middle, in log genes, is furthest both from dropping signal and from fitting noise.
     """
     allowed = (clusters == clusters.max()) & ((genes > 0) | (genes.max() == 0))
     lowest = np.where(allowed, criterion, np.inf).argmin()
     slack = 0.0 if se is None else np.hypot(se, se[lowest]) + NEGLIGIBLE
     stable = allowed & (criterion <= criterion[lowest] + slack)
     size = np.log(np.maximum(genes, 1))
-    off_center = np.abs(size - (size[allowed].min() + size[allowed].max()) / 2)
+    fewest = size[genes > 0].min(initial=size.max())
+    off_center = np.abs(size - fewest - MIDDLE * (size.max() - fewest))
     central = np.flatnonzero(stable & (off_center == off_center[stable].min()))
     return int(central[len(central) // 2])
 

@@ -1,0 +1,59 @@
+"""What users run today. As a script it is a whole pipeline, from file to file:
+
+python benchmarks/peers.py leiden|kmeans INPUT.h5ad K OUTPUT.h5ad
+"""
+
+import sys
+
+import numpy as np
+import scanpy as sc
+from sklearn.cluster import KMeans
+
+
+def prepare(adata: sc.AnnData) -> None:
+    """scanpy's usual steps for counts; data with negative values is already on a log scale."""
+    if adata.X.min() < 0:
+        adata.var["highly_variable"] = True
+        return
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    sc.pp.highly_variable_genes(adata, n_top_genes=min(2000, adata.n_vars))
+
+
+def components(adata: sc.AnnData, seed: int) -> np.ndarray:
+    sc.pp.pca(adata, n_comps=50, random_state=seed)
+    return adata.obsm["X_pca"]
+
+
+def kmeans(values: np.ndarray, k: int, seed: int, starts: int = 10) -> np.ndarray:
+    return KMeans(k, n_init=starts, random_state=seed).fit_predict(values)
+
+
+def leiden(adata: sc.AnnData, resolution: float, seed: int) -> np.ndarray:
+    sc.tl.leiden(adata, resolution=resolution, flavor="igraph", n_iterations=2, random_state=seed)
+    return adata.obs["leiden"].cat.codes.to_numpy()
+
+
+def leiden_for_k(adata: sc.AnnData, k: int, seed: int) -> np.ndarray:
+    """Bisect the resolution until there are k clusters, or take the nearest count."""
+    low, high, tried = 1e-3, 10.0, []
+    for _ in range(20):
+        resolution = (low * high) ** 0.5
+        tried.append(leiden(adata, resolution, seed))
+        if (count := tried[-1].max() + 1) == k:
+            break
+        low, high = (resolution, high) if count < k else (low, resolution)
+    return min(tried, key=lambda labels: abs(labels.max() + 1 - k))
+
+
+if __name__ == "__main__":
+    method, source, k, target = sys.argv[1:]
+    cells = sc.read_h5ad(source)
+    prepare(cells)
+    scores = components(cells, 0)
+    if method == "kmeans":
+        cells.obs["kmeans"] = kmeans(scores, int(k), 0, starts=1).astype(str)
+    else:
+        sc.pp.neighbors(cells)
+        leiden(cells, 1.0, 0)
+    cells.write_h5ad(target)

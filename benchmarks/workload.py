@@ -1,0 +1,54 @@
+"""Large labelled inputs for the speed benchmark, written a block at a time."""
+
+from pathlib import Path
+
+import anndata
+import h5py
+import numpy as np
+import pandas as pd
+from anndata.io import sparse_dataset, write_elem
+from scipy import sparse
+
+PARENTS = "zheng_pbmc_facs.h5ad"
+BLOCK = 20_000
+
+
+def parent_cells(folder: Path) -> anndata.AnnData:
+    """The sorted blood cells; or, where that file is absent, simulated cells of a like shape."""
+    if (folder / PARENTS).exists():
+        return anndata.read_h5ad(folder / PARENTS)
+    rng, cells, genes = np.random.default_rng(0), 3000, 17_000
+    rates = np.exp(
+        rng.normal(0, 2, genes) + rng.normal(0, 2, (5, genes)) * (rng.random((5, genes)) < 0.03)
+    )
+    labels = rng.integers(5, size=cells)
+    counts = rng.poisson((1100 * rates / rates.sum(axis=1, keepdims=True))[labels])
+    obs = pd.DataFrame(
+        {"label": pd.Categorical(labels.astype(str))}, [str(cell) for cell in range(cells)]
+    )
+    return anndata.AnnData(sparse.csr_matrix(counts), obs)
+
+
+def write_workload(parents: anndata.AnnData, n: int, path: Path) -> None:
+    """Each cell is the sum of two parents of one type, with each count kept with chance ½."""
+    rng = np.random.default_rng(n)
+    types = parents.obs["label"].cat.codes.to_numpy()
+    first = rng.integers(parents.n_obs, size=n)
+    second = np.empty_like(first)
+    for kind in np.unique(types):
+        own = types[first] == kind
+        second[own] = rng.choice(np.flatnonzero(types == kind), own.sum())
+    obs = pd.DataFrame(
+        {"label": parents.obs["label"].array[first]}, [f"cell{cell}" for cell in range(n)]
+    )
+    anndata.AnnData(obs=obs, var=parents.var).write_h5ad(path)
+    with h5py.File(path, "r+") as file:
+        for start in range(0, n, BLOCK):
+            rows = slice(start, start + BLOCK)
+            block = (parents.X[first[rows]] + parents.X[second[rows]]).astype(np.float32)
+            block.data[:] = rng.binomial(block.data.astype(np.int64), 0.5)
+            block.eliminate_zeros()
+            if start:
+                sparse_dataset(file["X"]).append(block)
+            else:
+                write_elem(file, "X", block)
