@@ -12,7 +12,7 @@ import rkpod_cli
 from rkpod_cli import pl
 from rkpod_cli.palette import palette
 from rkpod_cli.plots import embedding
-from rkpod_cli.plots.umap import match_clusters
+from rkpod_cli.plots.matching import match_clusters
 
 
 @pytest.fixture
@@ -88,6 +88,12 @@ def test_states_ranks_cells_by_the_score(fitted):
     assert set().union(*points_by_color(axes).values()) == {
         (score + 1, score) for score in range(90)
     }
+
+
+def test_the_truth_panel_takes_the_matched_clusters_colours(fitted):
+    fitted.obs["renamed"] = fitted.obs["label"].astype(str).map({"a": "z", "b": "x", "c": "y"})
+    truth, clusters = pl.states(fitted, "score", truth="renamed").axes
+    assert points_by_color(truth) == points_by_color(clusters)
 
 
 def test_heatmap_areas_are_detection_rates(fitted):

@@ -138,9 +138,10 @@ def test_an_unknown_scale_is_refused(fitted):
 )
 def test_a_damaged_or_newer_model_gets_one_line(fitted, data, entry, value, said):
     with h5py.File("model.h5ad", "r+") as file:
-        del file["uns/rkpod"][entry]
+        group, name = f"uns/rkpod/{entry}".rsplit("/", 1)
+        del file[group][name]
         if value is not None:
-            anndata.io.write_elem(file["uns/rkpod"], entry, value)
+            anndata.io.write_elem(file[group], name, value)
     assert said in refused("predict", "model.h5ad", data)
 
 

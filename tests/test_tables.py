@@ -41,6 +41,7 @@ SAVED = {
     "spaces": CLEAN.replace(",", "  "),
     "semicolons and decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "padded": CLEAN.replace(",", " , "),
+    "a space after each comma": CLEAN.replace(".0", "").replace(",", ", "),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "bom": CLEAN.encode("utf-8-sig"),

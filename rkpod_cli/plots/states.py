@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 
 from rkpod_cli.errors import RkpodError, warn
 from rkpod_cli.plots import style
-from rkpod_cli.truth import agreement, annotation
+from rkpod_cli.plots.matching import matched_colors, scored_title
+from rkpod_cli.truth import annotation
 
 
 def draw_states(adata: AnnData, order_by: str, keys: list[str], truth: str | None) -> Figure:
@@ -31,10 +32,10 @@ def draw_states(adata: AnnData, order_by: str, keys: list[str], truth: str | Non
     )
     figure, panels = style.panels(len(shown), names, sharey=True)
     for axes, key in zip(panels, shown, strict=True):
-        style.colored_by(axes, points, adata, key)
+        colors = matched_colors(adata, keys[0], key) if key == truth else None
+        style.colored_by(axes, points, adata, key, colors)
         axes.set_xlabel(f"cells, ranked by {style.text(order_by)}", fontsize=9)
         if truth is not None and key != truth:
-            ari, cer = agreement(adata.obs, truth, style.groups(adata, key)[0])
-            axes.set_title(f"{style.text(key)}: CER {cer:.3f}, ARI {ari:.3f}", fontsize=10)
+            axes.set_title(scored_title(adata, key, truth), fontsize=10)
     panels[0].set_ylabel(style.text(order_by), fontsize=9)
     return figure

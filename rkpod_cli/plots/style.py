@@ -125,9 +125,12 @@ def legend(axes: Axes, entries: Sequence[tuple[str, str, str]], title: str | Non
         label.set_text(name)
 
 
-def colored_by(axes: Axes, points: np.ndarray, adata: AnnData, key: str) -> None:
+def colored_by(
+    axes: Axes, points: np.ndarray, adata: AnnData, key: str, colors: list[str] | None = None
+) -> None:
     """Points coloured by an annotation, with its legend."""
-    codes, names, colors = groups(adata, key)
+    codes, names, own = groups(adata, key)
+    colors = colors or own
     scatter(axes, points, to_rgba_array([*colors, UNLABELLED])[codes], len(points))
     legend(axes, [(text(name), color, "o") for name, color in zip(names, colors, strict=True)])
     axes.set_title(text(key), fontsize=10)

@@ -4,11 +4,10 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.optimize import linear_sum_assignment
 
 from rkpod_cli.errors import RkpodError
 from rkpod_cli.plots import style
-from rkpod_cli.truth import agreement
+from rkpod_cli.plots.matching import match_clusters, scored_title
 
 SHAPES = "o^sDvPX*<>phd"
 
@@ -35,15 +34,6 @@ def draw_umap(adata: AnnData, points: np.ndarray, keys: list[str], truth: str | 
     return figure
 
 
-def match_clusters(types: np.ndarray, clusters: np.ndarray) -> dict[int, int]:
-    """The one-to-one pairing of types with clusters that gets the most cells right."""
-    known = (types >= 0) & (clusters >= 0)
-    shared = np.zeros((types.max() + 1, clusters.max() + 1))
-    np.add.at(shared, (types[known], clusters[known]), 1)
-    pairs = zip(*linear_sum_assignment(shared, maximize=True), strict=True)
-    return {int(kind): int(cluster) for kind, cluster in pairs if shared[kind, cluster]}
-
-
 def _against_truth(axes: Axes, points: np.ndarray, adata: AnnData, key: str, truth: str) -> None:
     clusters, cluster_names, colors = style.groups(adata, key)
     types, type_names, _ = style.groups(adata, truth)
@@ -63,5 +53,4 @@ def _against_truth(axes: Axes, points: np.ndarray, adata: AnnData, key: str, tru
         )
     entries.append((f"mis-clustered ({wrong.sum():,})", "black", "."))
     style.legend(axes, entries, f"{style.text(truth)} → cluster")
-    ari, cer = agreement(adata.obs, truth, clusters)
-    axes.set_title(f"{style.text(key)}: CER {cer:.3f}, ARI {ari:.3f}", fontsize=10)
+    axes.set_title(scored_title(adata, key, truth), fontsize=10)

@@ -34,7 +34,7 @@ class Numbers(dict[str, float]):
         self._certain: set[str] = set()  # the marks seen where they cannot be grouping thousands
 
     def __missing__(self, field: str) -> float:
-        if "_" in field:  # Python would read 1_2 as 12
+        if "_" in field or field.endswith(","):  # Python would read 1_2 as 12
             raise ValueError(field)
         try:
             value = float(field)

@@ -42,7 +42,7 @@ def _fitness(lines: list[str], delimiter: str) -> tuple[bool, int]:
     body = (plain if 2 * len(plain) > len(body) else body)[-10:]  # names may start with # too
     rows = [next(_reader([line], delimiter, strict=False), []) for line in body]
     fields = [field.strip() for row in rows for field in row]
-    numbers = sum(is_number(field) and not re.search(r"\s|,.*,", field) for field in fields)
+    numbers = sum(is_number(field) and not re.search(r"\s|,.*,|,$", field) for field in fields)
     # Text that holds another delimiter between digits has been cut in the wrong places.
     miscut = sum(bool(re.search(r"\d[\t;| ]+[-\d]", field)) for field in fields if delimiter == ",")
     everywhere = 2 * sum(len(row) > 1 for row in rows) > len(rows)

@@ -1,0 +1,31 @@
+"""Setting clusters against true types in a figure."""
+
+import numpy as np
+from anndata import AnnData
+from scipy.optimize import linear_sum_assignment
+
+from rkpod_cli.plots import style
+from rkpod_cli.truth import agreement
+
+
+def match_clusters(types: np.ndarray, clusters: np.ndarray) -> dict[int, int]:
+    """The one-to-one pairing of types with clusters that gets the most cells right."""
+    known = (types >= 0) & (clusters >= 0)
+    shared = np.zeros((types.max() + 1, clusters.max() + 1))
+    np.add.at(shared, (types[known], clusters[known]), 1)
+    pairs = zip(*linear_sum_assignment(shared, maximize=True), strict=True)
+    return {int(kind): int(cluster) for kind, cluster in pairs if shared[kind, cluster]}
+
+
+def scored_title(adata: AnnData, key: str, truth: str) -> str:
+    ari, cer = agreement(adata.obs, truth, style.groups(adata, key)[0])
+    return f"{style.text(key)}: CER {cer:.3f}, ARI {ari:.3f}"
+
+
+def matched_colors(adata: AnnData, key: str, truth: str) -> list[str] | None:
+    """Each true type in its cluster's colour; None unless every type has a cluster."""
+    (clusters, _, colors), (types, names, _) = style.groups(adata, key), style.groups(adata, truth)
+    matched = match_clusters(types, clusters)
+    return (
+        [colors[matched[kind]] for kind in sorted(matched)] if len(matched) == len(names) else None
+    )
