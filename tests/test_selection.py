@@ -33,6 +33,10 @@ def test_choice_never_loses_clusters_or_all_genes():
     assert choose(GENES, clusters, criterion, np.zeros(7)) == 3
 
 
+def test_choice_does_not_slice_a_single_gene():
+    assert choose(np.array([1, 2, 5]), np.full(3, 4), np.array([0.0, 0.2, 0.4]), None) == 1
+
+
 def test_a_flat_curve_gives_the_middle_unless_the_plain_minimum_is_asked_for():
     clusters, criterion = (
         np.array([1, 3, 4, 4, 4, 4, 4]),

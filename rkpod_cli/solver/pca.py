@@ -8,6 +8,7 @@ from rkpod_cli.solver.matrix import Matrix
 
 OVERSAMPLING = 10
 POWER_STEPS = 3
+EXACT_GENES = 200  # up to here exact components cost no more than randomised ones
 
 
 class Residuals:
@@ -40,17 +41,20 @@ def principal_scores(
 def principal_components(
     cells: Cells, count: int, rng: np.random.Generator, standardise: bool = False
 ) -> tuple[ndarray, ndarray]:
-    """The scores, and the axes that give them from unscaled residuals; by randomised iteration."""
+    """The scores, and the axes that give them from unscaled residuals."""
     gene_scale = np.full(cells.n_genes, 1 / cells.spread)
     if standardise:
         # The floor keeps a gene seen in one or two cells from becoming a component.
         gene_scale = 1 / np.sqrt(cells.scatter + 0.1 * cells.scatter.mean() + 1e-300)
     residuals = Residuals(cells.matrix, cells.frame, gene_scale)
-    width = min(count + OVERSAMPLING, cells.n_cells, cells.n_genes)
-    axes = rng.standard_normal((cells.n_genes, width), dtype=np.float32)
-    for _ in range(POWER_STEPS):
-        scores = residuals.times(axes)
-        axes = _orthonormal(residuals.transposed_times(scores - scores.mean(axis=0)))
+    if cells.n_genes <= EXACT_GENES:
+        axes = np.eye(cells.n_genes, dtype=np.float32)
+    else:
+        width = min(count + OVERSAMPLING, cells.n_cells, cells.n_genes)
+        axes = rng.standard_normal((cells.n_genes, width), dtype=np.float32)
+        for _ in range(POWER_STEPS):
+            scores = residuals.times(axes)
+            axes = _orthonormal(residuals.transposed_times(scores - scores.mean(axis=0)))
     scores = residuals.times(axes).astype(np.float64)
     scores -= scores.mean(axis=0)
     rotation = np.linalg.eigh(scores.T @ scores)[1][:, ::-1][:, :count]

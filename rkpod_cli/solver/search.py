@@ -60,20 +60,19 @@ class Search:
     def along(self, grid: ndarray) -> list[Run]:
         """A run at each λ, at a fraction of the cost of `at`.
 
-        Only every third λ tries all starts; those between start from the winners there.
+        Only every third λ tries all starts; then every λ starts from the winners there.
         """
-        if (
-            self.options.solver != "direct"
-        ):  # its zero columns never return, so it cannot warm-start
+        # Under mm a zero column never returns, so it cannot start from another λ's run.
+        if self.options.solver != "direct":
             return [self.at(lam) for lam in grid]
         anchors = {step: self.at(grid[step]) for step in range(min(1, len(grid) - 1), len(grid), 3)}
         winners = _distinct([run.labels for run in anchors.values() if run.selected.any()])
         runs = []
         for step, lam in enumerate(grid):
-            run = anchors.get(step)
-            if run is None:
-                run = self._best(winners, self.penalty(lam)) if winners else self.at(lam)
-            runs.append(run)
+            tried = [anchors[step]] if step in anchors else []
+            if winners:
+                tried.append(self._best(winners, self.penalty(lam)))
+            runs.append(best(tried) if tried else self.at(lam))
         return runs
 
     def filled(self, lam: float) -> Run:
