@@ -82,8 +82,10 @@ def kernel_rate(values: np.ndarray) -> str:
     )
     traffic = 8 * len(cells.matrix.values) / times["kernel"]
     return (
-        f"The assignment kernel, on one thread with {runs} starts: {rate / 1e9:.0f} GFLOP/s, which is "
-        f"{rate / peak:.0%} of the {peak / 1e9:.0f} of a large float32 BLAS product; it reads {traffic / 1e9:.1f} GB/s."
+        f"The assignment kernel, on one thread with {runs} starts: {rate / 1e9:.0f} GFLOP/s, "
+        "which is "
+        f"{rate / peak:.0%} of the {peak / 1e9:.0f} of a large float32 BLAS product; "
+        f"it reads {traffic / 1e9:.1f} GB/s."
     )
 
 

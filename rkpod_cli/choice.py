@@ -52,7 +52,8 @@ class Choice:
         if self.gene_symbols is not None:
             if self.gene_symbols not in var:
                 raise RkpodError(
-                    f"--gene-symbols: var has no column {self.gene_symbols!r}. It has: {listed(var.columns)}."
+                    f"--gene-symbols: var has no column {self.gene_symbols!r}. It has: "
+                    f"{listed(var.columns)}."
                 )
             symbols = var[self.gene_symbols].to_numpy(object)
             genes = np.where(pd.isna(symbols), genes, symbols)

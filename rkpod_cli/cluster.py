@@ -82,7 +82,8 @@ def open_runner(scheduler: str | None, threads: int, track: Track = untracked) -
         import distributed
     except ImportError as error:
         raise RkpodError(
-            "--scheduler needs Dask, which is the extra `dask`: in rkpod's folder, pip install '.[dask]'."
+            "--scheduler needs Dask, which is the extra `dask`: in rkpod's folder, "
+            "pip install '.[dask]'."
         ) from error
     with ExitStack() as stack:
         address = scheduler
@@ -117,6 +118,7 @@ def open_runner(scheduler: str | None, threads: int, track: Track = untracked) -
             ImportError,
         ) as error:
             raise RkpodError(
-                f"The Dask cluster failed ({type(error).__name__}). Check that the scheduler is up, "
+                f"The Dask cluster failed ({type(error).__name__}). "
+                "Check that the scheduler is up, "
                 "and that the workers have enough memory and this version of rkpod."
             ) from error

@@ -1,5 +1,6 @@
 """Regularized k-POD as a scikit-learn estimator."""
 
+import re
 import warnings
 from numbers import Integral
 from typing import Any, Self
@@ -12,6 +13,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from rkpod_cli.dataset import ArrayRows, Span
+from rkpod_cli.errors import OptionError
 from rkpod_cli.options import PrepareOptions, SolveOptions, take
 from rkpod_cli.runner import Runner
 from rkpod_cli.runtime import thread_count
@@ -109,10 +111,14 @@ class RegularizedKPOD(ClusterMixin, BaseEstimator):
         if not isinstance(seed, Integral):
             seed = int(check_random_state(seed).randint(2**31 - 1))
         renamed = {"k": self.n_clusters, "n_genes": self.n_features, "seed": seed}
-        options = take(SolveOptions, self.get_params() | renamed)
-        PrepareOptions(zero_weight=self.zero_weight)
+        try:
+            options = take(SolveOptions, self.get_params() | renamed)
+            PrepareOptions(zero_weight=self.zero_weight)
+            runner = Runner(thread_count(self.threads))
+        except OptionError as error:
+            raise ValueError(re.sub(r"-k\b|--[a-z-]+", _parameter_name, str(error))) from None
         blocks = self._blocks(X, reset=True)
-        cells = Cells.of(blocks, Runner(thread_count(self.threads)), self.zero_weight, self.center)
+        cells = Cells.of(blocks, runner, self.zero_weight, self.center)
         if cells.n_cells < self.n_clusters:
             raise ValueError(
                 f"n_samples={cells.n_cells} should be >= n_clusters={self.n_clusters}."
@@ -158,3 +164,14 @@ class RegularizedKPOD(ClusterMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         tags.input_tags.sparse = True
         return tags
+
+
+def _parameter_name(flag: re.Match[str]) -> str:
+    """The estimator's name for a flag in a message."""
+    names = {
+        "-k": "n_clusters",
+        "--lambda": "lam",
+        "--n-genes": "n_features",
+        "--seed": "random_state",
+    }
+    return names.get(flag[0], flag[0][2:].replace("-", "_"))

@@ -49,7 +49,7 @@ class Model:
         return table.sort_values("score", ascending=False, kind="stable")
 
     def markers(self, count: int) -> list[list[int]]:
-        """For each cluster, the positions of the genes that most set it above all other clusters."""
+        """For each cluster, the positions of the genes that most set it above the others."""
         values, table = self.centers.values, self.gene_table()
         ranked = np.sort(values, axis=0)
         lead = (
@@ -141,7 +141,9 @@ class Model:
 
 
 def is_model(entry: Any) -> bool:
-    return isinstance(entry, Mapping) and "format_version" in entry
+    # Other tools may record a format version too.
+    ours = isinstance(entry, Mapping) and ("recipe" in entry or "objective" in entry)
+    return ours and "format_version" in entry
 
 
 def find_key(uns: Mapping[str, Any], key: str | None) -> str:

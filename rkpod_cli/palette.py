@@ -1,4 +1,4 @@
-"""Cluster colours, without importing matplotlib. None is black, which marks a mis-clustered cell."""
+"""Cluster colours, without matplotlib. None is black, which marks a mis-clustered cell."""
 
 import colorsys
 

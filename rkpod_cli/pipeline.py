@@ -148,6 +148,7 @@ def _warn_if_poor(found: solver.Fit, sizes: np.ndarray, options: SolveOptions) -
 def _warn_if_undecided(labels: Labels, n_clusters: int) -> None:
     if n_clusters > 1 and (count := np.count_nonzero(labels.margin == 0)):
         warn(
-            f"{count:,} of {len(labels.margin):,} cells are undecided: nothing observed in the selected "
+            f"{count:,} of {len(labels.margin):,} cells are undecided: "
+            "nothing observed in the selected "
             "genes tells their clusters apart. They have a label, and a margin of 0."
         )

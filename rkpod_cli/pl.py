@@ -36,6 +36,8 @@ def umap(
     key: Keys = None,
     truth: str | None = None,
     store_embedding: bool = False,
+    layer: str | None = None,
+    use_raw: bool = False,
     random_state: int = 0,
     threads: int | None = None,
     save: Save = None,
@@ -44,11 +46,11 @@ def umap(
 
     With `truth`, shape is the true type, colour the cluster matched to it, and black a
     mis-clustered cell. It uses `obsm['X_umap']`, or else computes an embedding from the fit,
-    which `store_embedding` keeps there.
+    which `store_embedding` keeps there. That reads the fitted matrix, or `layer` or `.raw`.
     """
     keys, points = _keys(adata, key), adata.obsm.get(UMAP_KEY)
     if points is None:
-        data = fitted_choice(adata.uns, keys).from_anndata(adata)
+        data = fitted_choice(adata.uns, keys, layer, use_raw).from_anndata(adata)
         points = embed(model_for(adata.uns, keys), data, random_state, thread_count(threads))
         if store_embedding:
             adata.obsm[UMAP_KEY] = points
@@ -70,7 +72,7 @@ def genes(adata: AnnData, *, key: str | None = None, top: int = 15, save: Save =
 def heatmap(
     adata: AnnData, *, key: str | None = None, top: int | None = None, save: Save = None
 ) -> Figure:
-    """The `top` leading genes of each cluster: colour is the centre, and area the detection rate."""
+    """The `top` leading genes of each cluster: colour is the centre, area the detection rate."""
     return _saved(draw_heatmap(*_fit(adata, key), top), save)
 
 

@@ -25,7 +25,8 @@ def python(code, *arguments, **settings):
 def after_running(arguments, report):
     """What an expression prints once the command has run."""
     return python(
-        f"import sys; from rkpod_cli.cli.main import main; main(standalone_mode=False); print({report})",
+        "import sys; from rkpod_cli.cli.main import main; main(standalone_mode=False); "
+        f"print({report})",
         *arguments,
     ).splitlines()[-1]
 
@@ -48,7 +49,10 @@ def test_a_fit_imports_no_slow_library(data):
 
 
 def test_threads_cover_numba_and_blas(data):
-    counts_in_use = "{sys.modules['numba'].config.NUMBA_NUM_THREADS, *(pool['num_threads'] for pool in sys.modules['threadpoolctl'].threadpool_info())}"
+    counts_in_use = (
+        "{sys.modules['numba'].config.NUMBA_NUM_THREADS, "
+        "*(pool['num_threads'] for pool in sys.modules['threadpoolctl'].threadpool_info())}"
+    )
     assert after_running(["fit", data, *QUICK, "--threads", 1], counts_in_use) == "{1}"
 
 

@@ -86,5 +86,13 @@ def test_estimator_warns_of_lost_clusters():
         RegularizedKPOD(3, lam=1e9).fit(blobs()[0])
 
 
+@pytest.mark.parametrize(
+    "bad", [{"n_clusters": 0}, {"lam": -1}, {"max_iter": 0}, {"zero_weight": 2}]
+)
+def test_estimator_names_a_bad_parameter(bad):
+    with pytest.raises(ValueError, match=f"^{next(iter(bad))} must be"):
+        RegularizedKPOD(**bad).fit(blobs()[0])
+
+
 def test_estimators_example():
     assert tuple(doctest.testmod(estimator)) == (0, 2)

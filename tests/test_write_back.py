@@ -86,6 +86,13 @@ def test_all_that_is_not_ours_is_preserved():
     assert {name: item for name, item in after.items() if "rkpod" not in name} == before
 
 
+def test_a_single_column_stored_as_r_stores_it_is_kept(data):
+    with h5py.File(data, "r+") as file:
+        file["obs"].attrs["column-order"] = "label"
+    rkpod("fit", data, *QUICK, "--truth", "label")
+    assert list(opened(data).obs) == ["label", "rkpod", "rkpod_margin"]
+
+
 def test_a_zarr_store_is_updated_in_place_and_its_chunks_are_untouched():
     before = tree(path := saved(counts(), "data.zarr"))
     for k in (2, 3):

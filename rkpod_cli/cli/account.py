@@ -77,7 +77,8 @@ def describe_recipe(recipe: Recipe, asked: PrepareOptions) -> Lines:
         ("values", PREPROCESS[recipe.preprocess] + auto("preprocess")),
         (
             "genes",
-            f"{len(recipe.considered):,} considered: {recipe.gene_rule} (see --top-genes, --mask-var)",
+            f"{len(recipe.considered):,} considered: {recipe.gene_rule} (see --top-genes, "
+            "--mask-var)",
         ),
         ("missing", MISSING[recipe.missing].format(weight=recipe.zero_weight) + auto("missing")),
     ]
@@ -89,11 +90,15 @@ def describe(
     """The account of a fit; or of a prediction, where nothing was `asked` of the preparation."""
     lines, params = describe_input(source), result.model.params
     if asked is None:
-        found = f"{summary['n_selected_found']:,} of the model's {summary['n_selected']:,} selected genes"
+        found = (
+            f"{summary['n_selected_found']:,} of the model's {summary['n_selected']:,} "
+            "selected genes"
+        )
         lines.append(
             (
                 "overlap",
-                f"{found}; {(result.columns >= 0).sum():,} of its {len(result.columns):,} considered",
+                f"{found}; {(result.columns >= 0).sum():,} of its {len(result.columns):,} "
+                "considered",
             )
         )
     else:

@@ -1,4 +1,4 @@
-"""What every command shares: grouped help, and errors, warnings and signals turned into messages."""
+"""What every command shares: grouped help, and errors and signals turned into messages."""
 
 import logging
 import os
@@ -11,6 +11,9 @@ import click
 
 from rkpod_cli.errors import OptionError, RkpodError, RkpodWarning
 from rkpod_cli.runtime import limit_libraries, thread_count
+
+# How a memory cap shows when it stops a library from loading or a thread from starting.
+STARVED = ("failed to map segment", "Cannot allocate memory", "can't start new thread")
 
 
 class Option(click.Option):
@@ -50,7 +53,9 @@ class Command(click.Command):
         except BrokenPipeError:
             _discard_stdout()
             sys.exit(141)  # as if killed by SIGPIPE, like other tools in a pipeline
-        except MemoryError as error:
+        except (MemoryError, ImportError, RuntimeError) as error:
+            if not (isinstance(error, MemoryError) or any(sign in str(error) for sign in STARVED)):
+                raise
             raise click.ClickException(
                 "Out of memory. Ask for more, lower --top-genes or --threads, or fit fewer cells "
                 "and label the rest with `rkpod predict`."
@@ -65,7 +70,7 @@ class Command(click.Command):
 
 
 def _show_only_our_warnings() -> None:
-    """Libraries' warnings are about their own interfaces, which a user of the command cannot act on."""
+    """Libraries warn about their own interfaces, which a user of the command cannot act on."""
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, RkpodWarning):

@@ -34,7 +34,8 @@ def draw(
         return getattr(pl, kind)(AnnData(uns=uns), key=keys[0] if keys else None, **size), []
     keys = keys or (find_key(uns, None),)
     columns = tuple(dict.fromkeys(filter(None, (*keys, truth, order_by))))
-    source = read(path, Request(fitted_choice(uns, keys), transpose=False, columns=columns))
+    choice = fitted_choice(uns, keys, settings["layer"], settings["use_raw"])
+    source = read(path, Request(choice, transpose=False, columns=columns))
     adata = source.adata
     if order_by is not None:
         return pl.states(adata, order_by, key=keys, truth=truth), []

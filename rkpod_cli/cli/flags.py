@@ -68,14 +68,16 @@ preparation = together(
     _choice(
         "Preparation",
         "preprocess",
-        "What the values are: counts are normalised by depth and logged; log is logged already; none is used as it is.",
+        "What the values are: counts are normalised by depth and logged; "
+        "log is logged already; none is used as it is.",
     ),
     option(
         "Preparation",
         "--top-genes",
         type=int,
         metavar="N",
-        help=f"Consider the N most variable genes; 0 for all.  [default: {TOP_GENES} for expression data, or var.highly_variable]",
+        help="Consider the N most variable genes; 0 for all.  [default: "
+        f"{TOP_GENES} for expression data, or var.highly_variable]",
     ),
     option(
         "Preparation",
@@ -86,7 +88,8 @@ preparation = together(
     _choice(
         "Preparation",
         "missing",
-        "A zero is mostly missing (dropout), missing (zeros: the paper's model) or measured (nan). auto is dropout for expression data.",
+        "A zero is mostly missing (dropout), missing (zeros: "
+        "the paper's model) or measured (nan). auto is dropout for expression data.",
     ),
     option(
         "Preparation",
@@ -137,7 +140,8 @@ selection = together(
     _choice(
         "Choosing λ",
         "criterion",
-        "instability is 1 − ARI between fits to different cells; raw-instability and bic are the paper's.",
+        "instability is 1 − ARI between fits to different cells; "
+        "raw-instability and bic are the paper's.",
     ),
     option(
         "Choosing λ",
@@ -184,12 +188,13 @@ solver = together(
         "solver",
         "direct never imputes; mm is the paper's algorithm, and mm-quadratic its supplement's.",
     ),
-    _choice("Solver", "init", "The starts; auto is pca and sparse together."),
+    _choice("Solver", "init", "The starts; auto tries pca, sparse, and the most bimodal genes."),
     option(
         "Solver",
         "--n-init",
         type=int,
-        help="Random starts for impt and comp [default: 100]; otherwise k-means tries for each PCA start [default: 8].",
+        help="Random starts for impt and comp [default: 100]; "
+        "otherwise k-means tries for each PCA start [default: 8].",
     ),
     option(
         "Solver",

@@ -53,7 +53,8 @@ class Outputs:
                 and not (names_store(path) or name == "model" and not is_stream(path))
             ):
                 raise OptionError(
-                    f"{path} cannot hold an AnnData: name a .h5ad or .zarr. For a table, use --labels."
+                    f"{path} cannot hold an AnnData: name a .h5ad or .zarr. For a table, "
+                    "use --labels."
                 )
             (check_store if name in STORES else check_writable)(path)
         return cls(

@@ -11,7 +11,7 @@ from rkpod_cli.errors import OptionError
 
 # The options that each kind takes.
 KINDS = {
-    "umap": {"truth", "store_embedding"},
+    "umap": {"truth", "store_embedding", "layer", "use_raw"},
     "states": {"truth", "order_by"},
     "genes": {"top"},
     "heatmap": {"top"},
@@ -71,6 +71,10 @@ KINDS = {
     help="One seed gives one embedding.",
 )
 @flags.option("Embedding", "--threads", type=int, help="Threads for all numerical work.")
+@flags.option(
+    "Embedding", "--layer", metavar="NAME", help="Embed this layer, not the fitted matrix."
+)
+@flags.option("Embedding", "--use-raw", is_flag=True, help="Embed .raw, not the fitted matrix.")
 @flags.quiet
 def plot(
     source: Path, output: Path, kind: str, keys: tuple[str, ...], quiet: bool, **arguments: Any

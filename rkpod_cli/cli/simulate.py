@@ -38,7 +38,8 @@ MECHANISMS = ("MCAR", "MAR", "MNAR1", "MNAR2")
     "Design",
     "--percent-missing",
     type=click.FloatRange(0, 99),
-    help="Percent NaN, or percent zeros for counts.  [default: 30; 73 for usoskin; 44 for treutlein]",
+    help="Percent NaN, or percent zeros for counts.  [default: 30; 73 for usoskin; "
+    "44 for treutlein]",
 )
 @flags.option(
     "Design", "--cells", type=click.IntRange(1), help="The number of cells.  [default: the paper's]"
@@ -82,5 +83,8 @@ def simulate(
     else:
         write_table(matrix_table(adata), output)
     if not quiet:
-        shape = f"{adata.n_obs:,} cells × {adata.n_vars:,} genes in {adata.obs['label'].nunique()} clusters"
+        shape = (
+            f"{adata.n_obs:,} cells × {adata.n_vars:,} genes in "
+            f"{adata.obs['label'].nunique()} clusters"
+        )
         account.show([("simulated", shape), ("wrote", account.name_of(output))])

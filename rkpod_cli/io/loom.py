@@ -39,7 +39,7 @@ def _cells_by_genes(matrix: h5py.Dataset) -> sparse.csr_matrix:
 def _attributes(
     group: h5py.Group, count: int, names: tuple[str, ...]
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The attributes that are columns, indexed by the first of `names`; and those that are arrays."""
+    """The attributes that are columns, indexed by the first of `names`; and the arrays."""
     values = {
         name: item.asstr("utf-8", "replace")[...]
         if h5py.check_string_dtype(item.dtype)

@@ -7,7 +7,7 @@ import pandas as pd
 from anndata.io import write_elem
 
 from rkpod_cli.fields import Fields
-from rkpod_cli.io.store import is_group, is_legacy
+from rkpod_cli.io.store import column_order, is_group, is_legacy
 
 
 def patch(root: Any, fields: Fields) -> None:
@@ -29,7 +29,7 @@ def _put(root: Any, slot: str, entries: dict[str, Any]) -> None:
     for name, value in entries.items():
         write_elem(group, name, value)
     if slot in ("obs", "var"):
-        order = [str(name) for name in group.attrs.get("column-order", [])]
+        order = column_order(group)
         group.attrs["column-order"] = order + [name for name in entries if name not in order]
 
 

@@ -51,14 +51,25 @@ def index_of(frame: Any) -> pd.Index:
     """The row names of a stored obs or var."""
     if is_group(frame):
         return pd.Index(read_elem(frame[frame.attrs["_index"]]), dtype=object).astype(str)
-    names = frame[frame.dtype.names[0]]
-    return pd.Index([name.decode() if isinstance(name, bytes) else str(name) for name in names])
+    return pd.Index(_strings(frame[frame.dtype.names[0]]))
+
+
+def column_order(frame: Any) -> list[str]:
+    """The columns of a stored obs or var. R stores a list of one as a scalar."""
+    return _strings(np.atleast_1d(frame.attrs.get("column-order", [])))
+
+
+def _strings(names: np.ndarray) -> list[str]:
+    return [name.decode() if isinstance(name, bytes) else str(name) for name in names]
 
 
 def load_store(path: Path) -> AnnData:
     """The whole AnnData, in memory."""
     files = path.rglob("*") if path.is_dir() else [path]
-    fix = "Save it as cells × genes with a current anndata, and keep to that format: rkpod then streams it."
+    fix = (
+        "Save it as cells × genes with a current anndata, and keep to that format: "
+        "rkpod then streams it."
+    )
     require_memory(sum(file.stat().st_size for file in files), f"Loading {path}", fix)
     return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
 
@@ -75,7 +86,7 @@ def read_store(path: Path, request: Request) -> Input:
         has_x = "X" in root and root["X"].attrs.get("encoding-type") != "null"
         element, others = request.choice.element(has_x, layers, has_raw)
         rows = _rows(path, element, root[element])
-        columns = [str(name) for name in root["obs"].attrs.get("column-order", [])]
+        columns = column_order(root["obs"])
         wanted = [name for name in request.columns if name in columns]
         adata = AnnData(
             obs=_frame(root["obs"], wanted), var=_frame(root["var"]), uns=read_uns(root)
@@ -106,7 +117,7 @@ def read_obsm(path: Path, key: str) -> Any:
 
 def _frame(group: Any, columns: list[str] | None = None) -> pd.DataFrame:
     if columns is None:
-        columns = [str(name) for name in group.attrs.get("column-order", [])]
+        columns = column_order(group)
     frame = pd.DataFrame({name: _column(group, name) for name in columns}, index=index_of(group))
     frame.index.name = None if group.attrs["_index"] == "_index" else group.attrs["_index"]
     return frame
@@ -126,7 +137,9 @@ def _rows(path: Path, element: str, matrix: Any) -> Rows:
     check_shape(n_cells, n_genes)
     check_numeric((matrix if dense else matrix["data"]).dtype)
     stored = None if dense else int(matrix["data"].shape[0])
-    if dense or "csr" in matrix.attrs.get("encoding-type", matrix.attrs.get("h5sparse_format")):
+    if dense or "csr" in str(
+        matrix.attrs.get("encoding-type", matrix.attrs.get("h5sparse_format"))
+    ):
         if not dense and matrix["indptr"].shape != (n_cells + 1,):
             raise ValueError("the sparse matrix's index does not match its shape")
         return StoredRows(Path(os.path.abspath(path)), element, (n_cells, n_genes), stored)

@@ -86,7 +86,8 @@ def _find_matrix(folder: Path, genome: str | None) -> Path:
     if by_genome := {file.parent.name: file for file in sorted(folder.glob("*/matrix.mtx*"))}:
         return by_genome[str(_choose_genome(folder, list(by_genome), genome))]
     raise RkpodError(
-        f"{folder} is neither a zarr store nor a Cell Ranger folder with matrix.mtx. Give a data file."
+        f"{folder} is neither a zarr store nor a Cell Ranger folder with matrix.mtx. "
+        "Give a data file."
     )
 
 

@@ -1,6 +1,7 @@
 """A UMAP of the prepared data, in which a missing value pulls its cell nowhere."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,10 +28,13 @@ def model_for(uns: Mapping[str, Any], keys: Sequence[str]) -> Model:
     return Model.from_uns(uns, next((key for key in keys if is_model(uns.get(key))), None))
 
 
-def fitted_choice(uns: Mapping[str, Any], keys: Sequence[str]) -> Choice:
-    """The matrix that was fitted."""
+def fitted_choice(
+    uns: Mapping[str, Any], keys: Sequence[str], layer: str | None, use_raw: bool
+) -> Choice:
+    """The matrix that was fitted, unless another is named."""
     fits = [uns[key] for key in (*keys, *uns) if is_model(uns.get(key))]
-    return take(Choice, fits[0].get("params", {})) if fits else Choice()
+    fitted = take(Choice, fits[0].get("params", {})) if fits else Choice()
+    return replace(fitted, layer=layer, use_raw=use_raw) if layer or use_raw else fitted
 
 
 def embed(model: Model, data: Dataset, seed: int, threads: int) -> ndarray:
@@ -65,7 +69,7 @@ def embed(model: Model, data: Dataset, seed: int, threads: int) -> ndarray:
 
 
 def _components(model: Model, data: Dataset, seed: int, runner: Runner) -> ndarray:
-    transform, columns = transform_for(model, data, str(model.params.get("predicted_as", "none")))
+    transform, columns = transform_for(model, data, str(model.params.get("predicted_as", "auto")))
     genes = (
         model.centers.selected if model.centers.selected.sum() >= 2 else np.ones(len(columns), bool)
     )

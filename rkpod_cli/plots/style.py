@@ -80,7 +80,7 @@ def groups(adata: AnnData, key: str) -> tuple[np.ndarray, list[str], list[str]]:
 
 
 def scatter(axes: Axes, points: np.ndarray, colors: Any, total: int, marker: str = "o") -> None:
-    """Points in a fixed random order, so that no cluster hides another; sized for `total` of them."""
+    """Points, shuffled so that no cluster hides another, and sized for `total` of them."""
     order = np.random.default_rng(0).permutation(len(points))
     size = float(np.clip(14_000 / total, 0.4, 22))
     shades = colors if isinstance(colors, str) else colors[order]

@@ -11,13 +11,13 @@ from rkpod_cli.solver.cells import Cells
 from rkpod_cli.solver.matrix import Matrix
 
 BINS = 20
-FEWEST_CELLS = 3  # a gene seen in fewer has a large dispersion and no power to define a cluster
+FEWEST_CELLS = 3  # a gene seen in fewer has a large dispersion, and defines no cluster
 
 
 def choose_genes(
     sample: Matrix, var: pd.DataFrame, expression: bool, options: PrepareOptions
 ) -> tuple[ndarray, str]:
-    """Sorted positions, and the rule that gave them. Expression values come normalised, unlogged."""
+    """Sorted positions, and the rule that gave them. Expression comes normalised, unlogged."""
     column, top = options.mask_var, options.top_genes
     if column is None and top is None and expression:
         flagged = "highly_variable" in var and var["highly_variable"].isin([True]).any()

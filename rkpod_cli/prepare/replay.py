@@ -39,7 +39,8 @@ def match_genes(recipe: Recipe, score: ndarray, data: Dataset) -> ndarray:
     weight = score if score.any() else np.ones(len(score))
     overlap = weight[found].sum() / weight.sum()
     report = (
-        f"The input has {np.count_nonzero(weight[found])} of the model's {np.count_nonzero(weight)} "
+        f"The input has {np.count_nonzero(weight[found])} of the model's "
+        f"{np.count_nonzero(weight)} "
         f"selected genes ({overlap:.0%} by score)"
     )
     if overlap < LEAST_OVERLAP:
@@ -118,7 +119,8 @@ def _other_scale(problem: str, recipe: Recipe, data: Dataset) -> RkpodError:
     fitted = {"counts": "counts", "log": "log values", "none": "values used as they were"}
     choose = " or ".join(data.alternatives) or "--layer or --use-raw"
     return RkpodError(
-        f"The input {problem}, and the model was fitted on {fitted[recipe.preprocess]}; rkpod cannot "
+        f"The input {problem}, and the model was fitted on {fitted[recipe.preprocess]}; "
+        "rkpod cannot "
         f"convert it. Give values prepared like the fitted ones ({choose}), or say what these "
         "are with --preprocess counts, log, or none (as the fitted input)."
     )

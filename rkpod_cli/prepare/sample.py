@@ -17,13 +17,20 @@ def read_sample(data: Dataset, runner: Runner, size: int = SAMPLE_CELLS) -> Matr
     rows = np.arange(data.n_cells)
     if data.n_cells > size:
         rows = np.sort(np.random.default_rng(0).choice(data.n_cells, size, replace=False))
-    entries = (data.rows.stored or 0) * len(rows) / data.n_cells
+    entries = _entries_a_cell(data) * len(rows)
     fix = "Ask for more memory, or fit fewer cells and label the rest with `rkpod predict`."
     require_memory(BYTES_AN_ENTRY * entries, f"Preparing {len(rows):,} cells", fix)
     spans = data.spans(runner.parts(data.n_blocks))
     pieces = np.split(rows, np.searchsorted(rows, [span.start for span in spans[1:]]))
     wanted = [(span, piece - span.start) for span, piece in zip(spans, pieces, strict=True)]
     return Matrix.stack(runner.fetch(runner.scan("reading", _take, wanted)))
+
+
+def _entries_a_cell(data: Dataset) -> float:
+    if data.rows.stored is not None:
+        return data.rows.stored / data.n_cells
+    first = next(Span(data.rows, 0, min(data.n_cells, 100)).blocks())
+    return len(first.values) / first.n_cells
 
 
 def _take(wanted: tuple[Span, ndarray]) -> Matrix:

@@ -123,7 +123,7 @@ def _label(cells: Cells, mu: ndarray, hard: ndarray) -> tuple[Centers, Labels, n
         sizes = labels.sizes(len(order))
         if sizes.all() and (np.diff(sizes) <= 0).all():
             return centers, labels, runner.total(parts, itemgetter(1)) / sizes[:, None]
-        # Tied cells go to the earlier cluster, so a new order can move them; always to a larger one.
+        # Tied cells go to the earlier cluster, so a new order can move them to a larger one.
         order = order[np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]]
 
 

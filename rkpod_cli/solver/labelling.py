@@ -12,7 +12,7 @@ from rkpod_cli.solver.matrix import Matrix
 
 @dataclass(frozen=True)
 class Labels:
-    """Each cell's cluster, and from 0 to 1 how much nearer it is to that centre than to the next."""
+    """Each cell's cluster, and from 0 to 1 how much nearer that centre is than the next."""
 
     cluster: ndarray
     margin: ndarray

@@ -54,7 +54,7 @@ def select(search: Search, rng: np.random.Generator) -> Path:
     if options.criterion != "instability":
         chosen = choose(genes, clusters, criterion)
     elif options.penalty == "l0":
-        # A noise gene enters unshrunk here, so a λ that is only plausibly as stable is not worth it.
+        # A noise gene enters unshrunk here, so a λ that only may be as stable is not worth it.
         chosen = choose(genes, clusters, criterion, negligible=NEGLIGIBLE_L0)
     else:
         chosen = choose(genes, clusters, criterion, se, NEGLIGIBLE)

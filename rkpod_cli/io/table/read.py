@@ -75,7 +75,8 @@ def _without_summary(records: Iterable[Record], layout: Layout, name: str) -> It
         last = record
     if last is not None and _SUMMARY.fullmatch(last.fields[0].strip()):
         warn(
-            f"{name}, line {last.line}: the closing row {last.fields[0]!r} is a summary, and was left out."
+            f"{name}, line {last.line}: the closing row {last.fields[0]!r} is a summary, "
+            "and was left out."
         )
     elif last is not None:
         yield last
@@ -105,7 +106,8 @@ class _Table:
         if len(fields) < layout.width or any(map(str.strip, fields[layout.width :])):
             raise RkpodError(
                 f"{self.name}, line {record.line}: {len(fields)} fields, where the table has "
-                f"{layout.width}. The line is cut short, is not a row, or has a stray delimiter: mend or remove it."
+                f"{layout.width}. The line is cut short, is not a row, "
+                "or has a stray delimiter: mend or remove it."
             )
         values = (
             [fields[at] for at in self.places]
@@ -163,7 +165,8 @@ class _Table:
         row = f" (row {record.fields[0].strip()!r})" if self.layout.has_names else ""
         column = f" ({self.layout.headings[at]!r})" if self.layout.headings else ""
         return RkpodError(
-            f"{self.name}, line {record.line}{row}, column {at + 1}{column}: {record.fields[at][:40]!r} "
+            f"{self.name}, line {record.line}{row}, column {at + 1}{column}: "
+            f"{record.fields[at][:40]!r} "
             "is not a number. Write a plain number, or NA if it is missing."
         )
 

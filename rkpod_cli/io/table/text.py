@@ -25,7 +25,8 @@ _MARKED = {
 _FOREIGN = {
     b"\x89HDF": "is an HDF5 file, which cannot be compressed or piped. Give the file itself.",
     b"\x28\xb5\x2f\xfd": "is compressed with zstd. Pipe it in: zstdcat FILE | rkpod fit - -k K.",
-    b"%%MatrixMarket": "is a Matrix Market file. Name it matrix.mtx, beside barcodes.tsv and features.tsv.",
+    b"%%MatrixMarket": "is a Matrix Market file. Name it matrix.mtx, "
+    "beside barcodes.tsv and features.tsv.",
     b"X\n\0\0": "is an R data file. Export it from R as h5ad or CSV.",
     b"RDX": "is an R data file. Export it from R as h5ad or CSV.",
     b"\xd0\xcf\x11\xe0": "is an Excel workbook. Save the sheet as CSV.",

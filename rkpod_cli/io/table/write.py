@@ -30,7 +30,7 @@ def matrix_table(adata: AnnData) -> pd.DataFrame:
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    """TSV, or CSV by extension, compressed by extension; `-` is stdout. Names are written as they are."""
+    """TSV; or CSV, and compressed, by extension. `-` is stdout. Names are written as they are."""
     comma = (
         ".csv" in [suffix.lower() for suffix in path.suffixes[-2:]]
         and path.suffix.lower() != ".tsv"

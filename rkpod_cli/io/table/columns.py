@@ -1,0 +1,58 @@
+"""Which columns of a table hold names or annotations, not values."""
+
+import re
+from collections import Counter
+
+from rkpod_cli.io.table.numbers import is_number, is_text
+
+NAME_HEADING = re.compile(
+    r"|x|unnamed: 0|index|barcodes?|row\.?names?|ids?|names?|symbols?|entrez.*"
+    r"|(cell|gene|sample|feature|obs|var|row)s?([-_ .]?(id|name|barcode|symbol)s?)?",
+    re.I,
+)
+_LABEL_HEADING = re.compile(
+    r"labels?|clusters?|class|truth|batch|sample|group|donor|cell[-_ .]?type|leiden|louvain|rkpod"
+    r"|identity|pseudotime"
+    r"|seurat_clusters|n_?counts?(_rna)?|n_genes|nfeature_rna|total_counts|entrez.*|gene[-_ .]?id",
+    re.I,
+)
+_FEATURE_COUNTS = {"chr", "start", "end", "strand", "length"}
+
+
+def mostly_text(column: tuple[str, ...]) -> bool:
+    counts = Counter(column)
+    words = sum(count for field, count in counts.items() if is_text(field))
+    return words > 0 and words > sum(count for field, count in counts.items() if is_number(field))
+
+
+def holds_names(
+    columns: list[tuple[str, ...]], heading: str | None, labels: tuple[str, ...]
+) -> bool:
+    first = [field.strip() for field in columns[0]]
+    if len(columns) == 1 or heading in labels:
+        return False
+    if mostly_text(columns[0]):
+        return not (heading and _LABEL_HEADING.fullmatch(heading) and len(set(first)) < len(first))
+    unique = len(set(first)) == len(first)
+    if heading is not None and heading.lower() != "x" and NAME_HEADING.fullmatch(heading):
+        return True
+    if not (unique and len(first) >= 10 and all(map(str.isdecimal, first))):
+        return False
+    # Whole numbers that never repeat are IDs if they ascend, or if no other column is like that.
+    numbers = [int(field) for field in first]
+    alike = any(
+        len(set(column)) > len(column) // 2 and all(map(str.isdecimal, column))
+        for column in columns[1:]
+    )
+    return numbers == sorted(numbers) or (heading is None and not alike)
+
+
+def annotation_headings(headings: list[str], labels: tuple[str, ...], transposed: bool) -> set[int]:
+    genomic = transposed or len(_FEATURE_COUNTS & {heading.lower() for heading in headings}) >= 3
+    return {
+        at
+        for at, heading in enumerate(headings)
+        if heading in labels
+        or _LABEL_HEADING.fullmatch(heading)
+        or (genomic and heading.lower() in _FEATURE_COUNTS)
+    }
