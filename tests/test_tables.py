@@ -103,6 +103,13 @@ def test_numeric_and_absent_names(content, cells, genes):
     np.testing.assert_array_equal(adata.to_df(), [[0, 3], [4, 0]])
 
 
+def test_numeric_row_ids_under_any_heading_are_not_a_gene():
+    frame = counts().to_df().astype(int)
+    frame.index = np.random.default_rng(0).permutation(90) + 5000
+    assert table(frame.to_csv(index_label="droplet")).shape == (90, 40)
+    assert table(frame.to_csv(index=False)).shape == (90, 40)
+
+
 def test_annotations_go_to_obs_or_var():
     adata = table("cell,kind,x,cluster,y\na,T,1,7,2\nb,B,3,8,4\n")
     assert (adata.obs.to_dict("list"), list(adata.var_names)) == (

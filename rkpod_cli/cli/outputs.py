@@ -46,16 +46,13 @@ class Outputs:
             paths = {} if as_json else {"labels": Path("-")}
         elif not named:
             paths = {"output": source if in_place else _beside(source)}
+        if "output" in named and not names_store(named["output"]):
+            raise OptionError(
+                "-o writes an AnnData: name a .h5ad or .zarr. For a table, use --labels."
+            )
+        if "model" in named and is_stream(named["model"]):
+            raise OptionError("--model cannot be written to a stream. Name a file.")
         for name, path in paths.items():
-            if (
-                name in STORES
-                and named
-                and not (names_store(path) or name == "model" and not is_stream(path))
-            ):
-                raise OptionError(
-                    f"{path} cannot hold an AnnData: name a .h5ad or .zarr. For a table, "
-                    "use --labels."
-                )
             (check_store if name in STORES else check_writable)(path)
         return cls(
             paths,

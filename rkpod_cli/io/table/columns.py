@@ -7,7 +7,8 @@ from rkpod_cli.io.table.numbers import is_number, is_text
 
 NAME_HEADING = re.compile(
     r"|x|unnamed: 0|index|barcodes?|row\.?names?|ids?|names?|symbols?|entrez.*"
-    r"|(cell|gene|sample|feature|obs|var|row)s?([-_ .]?(id|name|barcode|symbol)s?)?",
+    r"|.*[-_ .](id|index|barcode)"
+    r"|(cell|gene|sample|spot|well|probe|feature|obs|var|row)s?([-_ .]?(id|name|barcode|symbol)s?)?",
     re.I,
 )
 _LABEL_HEADING = re.compile(
@@ -44,7 +45,7 @@ def holds_names(
         len(set(column)) > len(column) // 2 and all(map(str.isdecimal, column))
         for column in columns[1:]
     )
-    return numbers == sorted(numbers) or (heading is None and not alike)
+    return numbers == sorted(numbers) or (not alike and (heading is None or len(first) >= 30))
 
 
 def annotation_headings(headings: list[str], labels: tuple[str, ...], transposed: bool) -> set[int]:

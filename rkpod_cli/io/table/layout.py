@@ -83,6 +83,8 @@ def find_layout(
     annotations = [
         at for at in range(has_names, width) if at in described or mostly_text(columns[at])
     ]
+    if has_names and not mostly_text(columns[0]):
+        notes.append("read the numbers in the first column as names")
     if header is None:
         notes.append("found no header, so columns are named by position")
     elif not any(map(is_text, header.fields[1:])):
