@@ -17,8 +17,7 @@ SUBSAMPLE_CELLS, SUBSAMPLE_CELLS_A_CLUSTER = 1000, 50
 SPLIT_CELLS, SPLIT_CELLS_A_CLUSTER = 600, 60  # with fewer, a third is too small to fit
 SUBSAMPLE_ITERATIONS = 15  # what moves later is a few border cells
 MIDDLE = 0.55  # a little past half way: too few genes cost more accuracy than too many
-# Differences in 1 - ARI that do not make one λ less stable than another.
-NEGLIGIBLE, NEGLIGIBLE_L0 = 0.05, 0.02
+NEGLIGIBLE = 0.05  # a difference in 1 - ARI that does not make one λ less stable than another
 
 
 @dataclass(frozen=True)
@@ -51,24 +50,14 @@ def select(search: Search, rng: np.random.Generator) -> Path:
         criterion, se = loss + np.log(n) * options.k * genes, np.zeros(len(grid))
     else:
         criterion, se = _instability(search, grid, rng)
-    if options.criterion != "instability":
-        chosen = choose(genes, clusters, criterion)
-    elif options.penalty == "l0":
-        # A noise gene enters unshrunk here, so a λ that only may be as stable is not worth it.
-        chosen = choose(genes, clusters, criterion, negligible=NEGLIGIBLE_L0)
-    else:
-        chosen = choose(genes, clusters, criterion, se, NEGLIGIBLE)
+    # Under ℓ0 a noise gene enters unshrunk, so a λ that only may be as stable is not worth it.
+    lenient = options.criterion == "instability" and options.penalty == "group"
+    chosen = choose(genes, clusters, criterion, se if lenient else None)
     return Path(grid, genes, clusters, loss, criterion, se, chosen)
 
 
-def choose(
-    genes: ndarray,
-    clusters: ndarray,
-    criterion: ndarray,
-    se: ndarray | None = None,
-    negligible: float = 0.0,
-) -> int:
-    """The λ of lowest criterion; of those that cannot be told from it, the most central.
+def choose(genes: ndarray, clusters: ndarray, criterion: ndarray, se: ndarray | None) -> int:
+    """The λ of lowest criterion; of those that `se` cannot tell from it, the most central.
 
     One cluster is perfectly stable, so only the λ that keep the most clusters compete. The
     grid's middle, in log genes, is furthest both from dropping signal and from fitting noise.
@@ -77,7 +66,7 @@ def choose(
     # Slices of one gene are just as trivially stable: log₂ k genes can each split the cells once.
     allowed &= genes >= min(max(np.log2(clusters.max()), 1), genes[allowed].max())
     lowest = np.where(allowed, criterion, np.inf).argmin()
-    slack = negligible + (0.0 if se is None else np.hypot(se, se[lowest]))
+    slack = 0.0 if se is None else NEGLIGIBLE + np.hypot(se, se[lowest])
     stable = allowed & (criterion <= criterion[lowest] + slack)
     size = np.log(np.maximum(genes, 1))
     fewest = size[genes > 0].min(initial=size.max())

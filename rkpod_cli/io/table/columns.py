@@ -8,7 +8,8 @@ from rkpod_cli.io.table.numbers import is_number, is_text
 NAME_HEADING = re.compile(
     r"|x|unnamed: 0|index|barcodes?|row\.?names?|ids?|names?|symbols?|entrez.*"
     r"|.*[-_ .](id|index|barcode)"
-    r"|(cell|gene|sample|spot|well|probe|feature|obs|var|row)s?([-_ .]?(id|name|barcode|symbol)s?)?",
+    r"|(cell|gene|sample|spot|well|probe|feature|obs|var|row)s?"
+    r"([-_ .]?(id|name|barcode|symbol)s?)?",
     re.I,
 )
 _LABEL_HEADING = re.compile(
