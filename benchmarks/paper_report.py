@@ -20,6 +20,7 @@ NAMES = {
     "l0": "ℓ0",
     "l0+refit": "ℓ0, refit",
 }
+THEIRS = {"imputation": "mice", "none": "kpod", "group": "group", "l0": "l0"}
 FIXED = "l0+refit"
 LYMPHOMA_CER = {
     "paper k-POD": [0.290, 0.293, 0.290, 0.281, 0.308],
@@ -34,11 +35,11 @@ def report(runs: pd.DataFrame, paper: pd.DataFrame, figure: Path | None) -> str:
     lymphoma, means = means.loc["lymphoma", "cer"], means.loc[paper.index]
     parts = ["## Targets", *_targets(means, paper, runs)]
     for measure, title in (("mse", "MSE"), ("cer", "CER"), ("pcer", "Predictive CER")):
-        ours = means[measure][list(NAMES)].rename(columns=NAMES)
-        theirs = paper.filter(regex=f"^{measure}_")
-        ours.insert(0, "paper's best", theirs.min(axis=1))
+        ours = means[measure][list(NAMES)]
+        ours = ours.assign(**{method: _beside(means, paper, measure, method) for method in THEIRS})
+        ours = ours.rename(columns=NAMES)
         if measure != "mse":
-            ours.insert(1, "true centres", means[measure]["true centres"])
+            ours.insert(0, "true centres", means[measure]["true centres"])
         parts += [f"## {title}", _table(ours)]
     parts += ["## The paper's solver", _table(_mm(means, paper))]
     lymphoma = lymphoma[list(NAMES)[2:]].rename(columns=NAMES).assign(**LYMPHOMA_CER)
@@ -97,27 +98,24 @@ def _targets(means: pd.DataFrame, paper: pd.DataFrame, runs: pd.DataFrame) -> li
     return [table(pd.DataFrame(rows))]
 
 
+def _beside(means: pd.DataFrame, paper: pd.DataFrame, measure: str, method: str) -> list[str]:
+    theirs = paper[f"{measure}_{THEIRS[method.removesuffix(' mm')]}"]
+    return [f"{a:.3f} / {b:.3f}" for a, b in zip(means[measure][method], theirs, strict=True)]
+
+
 def _mm(means: pd.DataFrame, paper: pd.DataFrame) -> pd.DataFrame:
-    columns = {}
-    for measure in ("mse", "cer"):
-        for penalty, theirs in (("none", "kpod"), ("group", "group"), ("l0", "l0")):
-            pairs = zip(means[measure][f"{penalty} mm"], paper[f"{measure}_{theirs}"], strict=True)
-            columns[f"{measure.upper()}, {NAMES[penalty]}"] = [
-                f"{a:.3f} / {b:.3f}" for a, b in pairs
-            ]
+    columns = {
+        f"{measure.upper()}, {NAMES[penalty]}": _beside(means, paper, measure, f"{penalty} mm")
+        for measure in ("mse", "cer")
+        for penalty in ("none", "group", "l0")
+    }
     return pd.DataFrame(columns, paper.index)[means["mse"]["none mm"].notna()]
 
 
 def _draw(mse: pd.DataFrame, paper: pd.DataFrame, path: Path) -> None:
     designs = paper.index.unique("design")
     figure, panels = canvas(11, 3.8, columns=len(designs), sharey=True)
-    lines = [
-        ("imputation", "mse_mice"),
-        ("none", "mse_kpod"),
-        ("group", "mse_group"),
-        ("l0", "mse_l0"),
-        (FIXED, None),
-    ]
+    lines = [*THEIRS.items(), (FIXED, None)]
     for axes, design in zip(panels, designs, strict=True):
         ours, theirs = (frame.xs((design, "MCAR"), level=[0, 1]) for frame in (mse, paper))
         for (method, column), color in zip(
@@ -125,7 +123,7 @@ def _draw(mse: pd.DataFrame, paper: pd.DataFrame, path: Path) -> None:
         ):
             axes.plot(ours[method], "o-", color=color, markersize=4, label=NAMES[method])
             if column:
-                axes.plot(theirs[column], ":", color=color)
+                axes.plot(theirs[f"mse_{column}"], ":", color=color)
         axes.set(yscale="log", title=design, xlabel="missing, % (MCAR)", xticks=ours.index)
     panels[0].set_ylabel("MSE of the centres")
     panels[-1].plot([], ":", color="black", label="the paper's figure")
