@@ -149,7 +149,7 @@ def test_annotations_go_to_obs_or_var():
         (zipped(CLEAN, "a.csv", "b.csv"), "2 files"),
         (zipped("", "[Content_Types].xml"), "Save the sheet as CSV"),
     ],
-    ids=lambda value: repr(value)[:25],
+    ids=lambda value: value[:25] if isinstance(value, str) else "bytes",
 )
 def test_a_bad_or_ambiguous_table_names_its_cause(content, said):
     with pytest.raises(RkpodError, match=said):
