@@ -26,10 +26,10 @@ def _put(root: Any, slot: str, entries: dict[str, Any]) -> None:
     if slot not in root:
         write_elem(root, slot, {})
     group = root[slot]
+    order = column_order(group)  # first: some versions of anndata change it as they write
     for name, value in entries.items():
         write_elem(group, name, value)
     if slot in ("obs", "var"):
-        order = column_order(group)
         group.attrs["column-order"] = order + [name for name in entries if name not in order]
 
 
