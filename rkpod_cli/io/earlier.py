@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rkpod_cli.choice import Choice
 from rkpod_cli.dataset import Dataset
 from rkpod_cli.errors import RkpodError
 from rkpod_cli.io.input import Input, Request, reading
@@ -21,7 +22,7 @@ def holds_input(target: Path, source: Input) -> bool:
             return (
                 earlier.adata.var_names.equals(ours.var_names)
                 and earlier.adata.obs.astype(str).equals(ours.obs.astype(str))
-                and _same_values(earlier.data, Request().choice.from_anndata(ours))
+                and _same_values(earlier.data, Choice().from_anndata(ours))
             )
     except RkpodError:
         return False

@@ -37,7 +37,7 @@ class Survey:
             zero_share=(entries - len(values)) / max(entries - n_absent, 1),
             nan_share=n_absent / entries,
             peaks=peaks[peaks > 0],
-            even_totals=are_even(np.add.reduceat(values, starts, dtype=np.float64)),
+            even_totals=common_total(np.add.reduceat(values, starts, dtype=np.float64)) > 0,
         )
 
     @property
@@ -50,10 +50,11 @@ class Survey:
         return bool(small and not (self.whole or self.even_totals or self.negative))
 
 
-def are_even(totals: ndarray) -> bool:
-    """Whether enough cells share one total for that to be no accident."""
+def common_total(totals: ndarray) -> float:
+    """The total that the cells share, if enough do for that to be no accident; else 0."""
     totals = totals[totals > 0]
-    return len(totals) >= 3 and bool(np.ptp(totals) <= 1e-3 * totals.max())
+    even = len(totals) >= 3 and np.ptp(totals) <= 1e-3 * totals.max()
+    return float(totals.max()) if even else 0.0
 
 
 def guess_preprocess(survey: Survey) -> str:

@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from rkpod_cli.dataset import Dataset
 from rkpod_cli.options import ZERO_WEIGHT, PrepareOptions
-from rkpod_cli.prepare.detect import Survey, are_even, guess_preprocess, warn_if_misread
+from rkpod_cli.prepare.detect import Survey, common_total, guess_preprocess, warn_if_misread
 from rkpod_cli.prepare.genes import choose_genes
 from rkpod_cli.prepare.transform import Transform
 from rkpod_cli.solver.matrix import Matrix
@@ -90,8 +90,7 @@ def _linear(sample: Matrix, preprocess: str) -> tuple[Matrix, float, ndarray]:
     everything = Transform.onto(np.arange(p), p)
     if preprocess == "log":
         linear = replace(everything, unlog=1.0).apply(sample)
-        totals = linear.totals(axis=1)
-        return linear, float(totals.max()) if are_even(totals) else 0.0, _shares(linear)
+        return linear, common_total(linear.totals(axis=1)), _shares(linear)
     linear = replace(everything, depth=1.0, share=np.full(p, 1 / p)).apply(sample)
     # A million values settle a median; the stride keeps it the same from run to run.
     values = linear.values[:: len(linear.values) // 10**6 + 1]

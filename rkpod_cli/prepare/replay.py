@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from rkpod_cli.dataset import Dataset
 from rkpod_cli.errors import RkpodError, listed, warn
-from rkpod_cli.prepare.detect import LOG_CEILING, Survey, are_even
+from rkpod_cli.prepare.detect import LOG_CEILING, Survey, common_total
 from rkpod_cli.prepare.recipe import Recipe
 from rkpod_cli.prepare.transform import Transform
 from rkpod_cli.solver.matrix import Matrix
@@ -111,8 +111,7 @@ def _scale_of(sample: Matrix, recipe: Recipe, columns: ndarray, data: Dataset) -
 def _log_total(sample: Matrix) -> float:
     """The total that the cells share once a natural log1p is undone; 0 if they share none."""
     everything = Transform.onto(np.arange(sample.n_genes), sample.n_genes)
-    totals = replace(everything, unlog=1.0).apply(sample).totals(axis=1)
-    return float(totals.max()) if are_even(totals) else 0.0
+    return common_total(replace(everything, unlog=1.0).apply(sample).totals(axis=1))
 
 
 def _other_scale(problem: str, recipe: Recipe, data: Dataset) -> RkpodError:

@@ -12,11 +12,11 @@ SAMPLE_CELLS = 20_000
 BYTES_AN_ENTRY = 24  # the sample, and the copies made while genes are ranked
 
 
-def read_sample(data: Dataset, runner: Runner, size: int = SAMPLE_CELLS) -> Matrix:
-    """Up to `size` cells, the same for any seed, in one pass over the input."""
+def read_sample(data: Dataset, runner: Runner) -> Matrix:
+    """Up to `SAMPLE_CELLS` cells, the same for any seed, in one pass over the input."""
     rows = np.arange(data.n_cells)
-    if data.n_cells > size:
-        rows = np.sort(np.random.default_rng(0).choice(data.n_cells, size, replace=False))
+    if data.n_cells > SAMPLE_CELLS:
+        rows = np.sort(np.random.default_rng(0).choice(data.n_cells, SAMPLE_CELLS, replace=False))
     entries = _entries_a_cell(data) * len(rows)
     fix = "Ask for more memory, or fit fewer cells and label the rest with `rkpod predict`."
     require_memory(BYTES_AN_ENTRY * entries, f"Preparing {len(rows):,} cells", fix)
