@@ -16,13 +16,13 @@ from tables import table
 from threadpoolctl import threadpool_limits
 
 from rkpod_cli import RegularizedKPOD
-from rkpod_cli.runner import Runner
+from rkpod_cli.compute.runner import Runner
 from rkpod_cli.simulate.gaussian import gaussian, remove
 from rkpod_cli.solver import kernels
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.descent import BATCH_WIDTH
-from rkpod_cli.solver.matrix import Matrix
-from rkpod_cli.solver.tables import pack
+from rkpod_cli.solver.descent.direct import BATCH_WIDTH
+from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.solver.descent.tables import pack
 
 K, STARTS = 4, 100
 

@@ -9,14 +9,14 @@ import pandas as pd
 from anndata import AnnData
 
 from rkpod_cli import pipeline
-from rkpod_cli.choice import Choice, warn_about_names
-from rkpod_cli.dataset import Dataset
-from rkpod_cli.fields import check_key, result_fields
+from rkpod_cli.data.matrix_choice import Choice, warn_about_names
+from rkpod_cli.data.dataset import Dataset
+from rkpod_cli.results.fields import check_key, result_fields
 from rkpod_cli.io.read import read_model
-from rkpod_cli.model import Model
+from rkpod_cli.results.model import Model
 from rkpod_cli.options import DEFAULT_KEY, PrepareOptions, SolveOptions, take
-from rkpod_cli.runner import Runner
-from rkpod_cli.runtime import thread_count
+from rkpod_cli.compute.runner import Runner
+from rkpod_cli.compute.threads import thread_count
 
 
 def fit(

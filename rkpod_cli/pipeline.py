@@ -5,22 +5,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from rkpod_cli.choice import Choice
-from rkpod_cli.dataset import Dataset, Span
+from rkpod_cli.data.matrix_choice import Choice
+from rkpod_cli.data.dataset import Dataset, Span
 from rkpod_cli.errors import OptionError, warn
-from rkpod_cli.memory import require_memory
-from rkpod_cli.model import PATH_COLUMNS, Model
+from rkpod_cli.compute.memory import require_memory
+from rkpod_cli.results.model import PATH_COLUMNS, Model
 from rkpod_cli.options import PrepareOptions, SolveOptions
 from rkpod_cli.prepare.recipe import Recipe, learn
 from rkpod_cli.prepare.replay import match_genes, replay
 from rkpod_cli.prepare.sample import read_sample
 from rkpod_cli.prepare.transform import Transform
-from rkpod_cli.runner import Runner
+from rkpod_cli.compute.runner import Runner
 from rkpod_cli.solver import fit as solver
 from rkpod_cli.solver.cells import Cells
 from rkpod_cli.solver.labelling import Centers, Labels
-from rkpod_cli.solver.matrix import Matrix
-from rkpod_cli.solver.selection import Path
+from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.solver.search.lambda_path import Path
 
 BYTES_A_CELL = 250  # its name, labels and margin
 

@@ -12,9 +12,9 @@ from anndata import AnnData
 from matplotlib.figure import Figure
 
 from rkpod_cli.errors import RkpodError
-from rkpod_cli.fields import UMAP_KEY
+from rkpod_cli.results.fields import UMAP_KEY
 from rkpod_cli.io.figure import check_figure, save_figure
-from rkpod_cli.model import Model, find_key
+from rkpod_cli.results.model import Model, find_key
 from rkpod_cli.plots.embedding import embed, fitted_choice, model_for
 from rkpod_cli.plots.genes import draw_genes
 from rkpod_cli.plots.heatmap import draw_heatmap
@@ -22,7 +22,7 @@ from rkpod_cli.plots.path import draw_path
 from rkpod_cli.plots.states import draw_states
 from rkpod_cli.plots.style import cluster_colors
 from rkpod_cli.plots.umap import draw_umap
-from rkpod_cli.runtime import thread_count
+from rkpod_cli.compute.threads import thread_count
 
 __all__ = ["genes", "heatmap", "path", "states", "umap"]
 

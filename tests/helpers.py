@@ -13,9 +13,9 @@ from click.testing import CliRunner
 from scipy import sparse
 
 from rkpod_cli.cli.main import main
-from rkpod_cli.runner import Runner
+from rkpod_cli.compute.runner import Runner
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.matrix import Matrix
+from rkpod_cli.data.matrix import Matrix
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "rkpod_cli"]

@@ -10,7 +10,7 @@ from rkpod_cli.io.input import Input
 from rkpod_cli.options import PrepareOptions
 from rkpod_cli.pipeline import Result
 from rkpod_cli.prepare.recipe import Recipe
-from rkpod_cli.truth import agreement
+from rkpod_cli.results.agreement import agreement
 
 Lines = list[tuple[str, str]]
 MOST_CLUSTERS = 25  # listed one by one

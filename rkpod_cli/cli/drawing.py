@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 
 from rkpod_cli import pl
 from rkpod_cli.cli.account import Lines
-from rkpod_cli.fields import UMAP_KEY, Fields
+from rkpod_cli.results.fields import UMAP_KEY, Fields
 from rkpod_cli.io.input import Request
 from rkpod_cli.io.read import read, read_stored_uns
 from rkpod_cli.io.store import read_obsm
 from rkpod_cli.io.write import check_store, write_results
-from rkpod_cli.model import find_key
+from rkpod_cli.results.model import find_key
 from rkpod_cli.plots.embedding import embed, fitted_choice, model_for
 
 

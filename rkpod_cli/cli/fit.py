@@ -32,7 +32,7 @@ def fit(**arguments: Any) -> None:
     """
     preparing, solving = take(PrepareOptions, arguments), take(SolveOptions, arguments)
     from rkpod_cli import pipeline
-    from rkpod_cli.cli.job import open_input, open_runner
+    from rkpod_cli.cli.open_input import open_input, open_runner
     from rkpod_cli.cli.outputs import Outputs
 
     outputs = Outputs.plan(arguments)

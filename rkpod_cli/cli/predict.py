@@ -35,7 +35,7 @@ def predict(fitted: Path, key: str | None, preprocess: str, **arguments: Any) ->
       rkpod predict model.h5ad new.h5ad --labels labels.tsv
     """
     from rkpod_cli import pipeline
-    from rkpod_cli.cli.job import open_input, open_runner
+    from rkpod_cli.cli.open_input import open_input, open_runner
     from rkpod_cli.cli.outputs import Outputs
     from rkpod_cli.io.read import read_model
 

@@ -34,7 +34,7 @@ def select_lambda(value: bool, plot: Path | None, **arguments: Any) -> None:
     preparing, solving = take(PrepareOptions, arguments), take(SolveOptions, arguments)
     from rkpod_cli import pipeline
     from rkpod_cli.cli import account
-    from rkpod_cli.cli.job import open_input, open_runner
+    from rkpod_cli.cli.open_input import open_input, open_runner
     from rkpod_cli.io.figure import check_figure, save_figure
     from rkpod_cli.io.table.write import write_table
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from anndata import AnnData
 
-from rkpod_cli.choice import Choice
-from rkpod_cli.dataset import Dataset
+from rkpod_cli.data.matrix_choice import Choice
+from rkpod_cli.data.dataset import Dataset
 from rkpod_cli.errors import RkpodError
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from rkpod_cli.dataset import DENSE_ENTRIES, check_numeric, check_shape
+from rkpod_cli.data.dataset import DENSE_ENTRIES, check_numeric, check_shape
 
 
 def is_loom(file: h5py.File) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import h5py
 from anndata import AnnData
 
-from rkpod_cli.choice import warn_about_names
+from rkpod_cli.data.matrix_choice import warn_about_names
 from rkpod_cli.errors import RkpodError, listed
 from rkpod_cli.io.input import Input, Request, reading
 from rkpod_cli.io.loom import is_loom, read_loom
@@ -14,7 +14,7 @@ from rkpod_cli.io.orientation import check_orientation
 from rkpod_cli.io.store import is_zarr, load_store, open_store, read_store, read_uns
 from rkpod_cli.io.table.read import read_table
 from rkpod_cli.io.tenx import is_tenx_h5, read_tenx_folder, read_tenx_h5
-from rkpod_cli.model import Model
+from rkpod_cli.results.model import Model
 
 HDF5_SUFFIXES = (".h5ad", ".h5", ".loom", ".hdf5")
 

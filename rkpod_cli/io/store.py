@@ -15,10 +15,10 @@ from anndata import AnnData
 from anndata.io import read_elem
 from scipy import sparse
 
-from rkpod_cli.dataset import ArrayRows, Rows, check_index, check_numeric, check_shape
+from rkpod_cli.data.dataset import ArrayRows, Rows, check_index, check_numeric, check_shape
 from rkpod_cli.errors import RkpodError
 from rkpod_cli.io.input import Input, Request, reading
-from rkpod_cli.memory import require_memory
+from rkpod_cli.compute.memory import require_memory
 
 
 def is_zarr(path: Path) -> bool:

@@ -8,15 +8,15 @@ import numpy as np
 from numpy import ndarray
 from threadpoolctl import threadpool_limits
 
-from rkpod_cli.choice import Choice
-from rkpod_cli.dataset import Dataset, Span
-from rkpod_cli.model import Model, is_model
+from rkpod_cli.data.matrix_choice import Choice
+from rkpod_cli.data.dataset import Dataset, Span
+from rkpod_cli.results.model import Model, is_model
 from rkpod_cli.options import take
 from rkpod_cli.pipeline import transform_for
 from rkpod_cli.prepare.sample import read_sample
-from rkpod_cli.runner import Runner
+from rkpod_cli.compute.runner import Runner
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.pca import Residuals, principal_components
+from rkpod_cli.solver.search.pca import Residuals, principal_components
 
 COMPONENTS, NEIGHBOURS = 30, 15
 LANDMARKS = 20_000  # cells that UMAP lays out; any others are placed among their nearest of these

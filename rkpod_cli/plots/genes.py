@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from rkpod_cli.model import Model
+from rkpod_cli.results.model import Model
 from rkpod_cli.plots import style
 
 

@@ -5,7 +5,7 @@ from anndata import AnnData
 from scipy.optimize import linear_sum_assignment
 
 from rkpod_cli.plots import style
-from rkpod_cli.truth import agreement
+from rkpod_cli.results.agreement import agreement
 
 
 def match_clusters(types: np.ndarray, clusters: np.ndarray) -> dict[int, int]:

@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
 
-from rkpod_cli.palette import OKABE_ITO
+from rkpod_cli.results.palette import OKABE_ITO
 from rkpod_cli.plots import style
 
 AXIS_NAMES = {

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from rkpod_cli.dataset import Dataset
+from rkpod_cli.data.dataset import Dataset
 from rkpod_cli.errors import warn
-from rkpod_cli.solver.matrix import Matrix
+from rkpod_cli.data.matrix import Matrix
 
 MANY_ZEROS = 0.1
 LOG_CEILING = 25.0  # above log2 of any real count; real counts have values above it

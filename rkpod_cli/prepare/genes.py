@@ -6,9 +6,9 @@ from numpy import ndarray
 
 from rkpod_cli.errors import RkpodError, listed
 from rkpod_cli.options import TOP_GENES, PrepareOptions
-from rkpod_cli.runner import Runner
+from rkpod_cli.compute.runner import Runner
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.matrix import Matrix
+from rkpod_cli.data.matrix import Matrix
 
 BINS = 20
 FEWEST_CELLS = 3  # a gene seen in fewer has a large dispersion, and defines no cluster

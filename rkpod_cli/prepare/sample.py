@@ -3,10 +3,10 @@
 import numpy as np
 from numpy import ndarray
 
-from rkpod_cli.dataset import Dataset, Span
-from rkpod_cli.memory import require_memory
-from rkpod_cli.runner import Runner
-from rkpod_cli.solver.matrix import Matrix
+from rkpod_cli.data.dataset import Dataset, Span
+from rkpod_cli.compute.memory import require_memory
+from rkpod_cli.compute.runner import Runner
+from rkpod_cli.data.matrix import Matrix
 
 SAMPLE_CELLS = 20_000
 BYTES_AN_ENTRY = 24  # the sample, and the copies made while genes are ranked

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rkpod_cli.runner import Runner
+from rkpod_cli.compute.runner import Runner
 from rkpod_cli.solver import kernels
-from rkpod_cli.solver.matrix import Matrix
+from rkpod_cli.data.matrix import Matrix
 
 
 @dataclass(frozen=True)

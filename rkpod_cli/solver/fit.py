@@ -8,16 +8,16 @@ from numpy import ndarray
 from threadpoolctl import threadpool_limits
 
 from rkpod_cli.errors import RkpodError
-from rkpod_cli.memory import require_memory
+from rkpod_cli.compute.memory import require_memory
 from rkpod_cli.options import SolveOptions
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.descent import BATCH_WIDTH, Start, descend
-from rkpod_cli.solver.grid import POINTS, lambda_for_genes
+from rkpod_cli.solver.descent.direct import BATCH_WIDTH, Start, descend
+from rkpod_cli.solver.search.lambda_grid import POINTS, lambda_for_genes
 from rkpod_cli.solver.labelling import Centers, Labels
-from rkpod_cli.solver.matrix import Matrix
-from rkpod_cli.solver.refit import soft_refit
-from rkpod_cli.solver.search import RANDOM_STARTS, Search
-from rkpod_cli.solver.selection import Path, select
+from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.solver.descent.refit import soft_refit
+from rkpod_cli.solver.search.best_run import RANDOM_STARTS, Search
+from rkpod_cli.solver.search.lambda_path import Path, select
 
 SEARCH_CELLS, SEARCH_CELLS_A_CLUSTER = 5000, 200
 

@@ -10,7 +10,7 @@ split between blocks, threads or machines.
 import numpy as np
 from numpy import ndarray
 
-from rkpod_cli.jit import kernel
+from rkpod_cli.compute.jit import kernel
 
 UNROLL = 4
 

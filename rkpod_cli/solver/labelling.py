@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from rkpod_cli.solver import kernels
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.matrix import Matrix
+from rkpod_cli.data.matrix import Matrix
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from rkpod_cli.io.atomic import is_stream, replacing
-from rkpod_cli.model import Model
+from rkpod_cli.results.model import Model
 
 
 def label_table(cells: pd.Index, cluster: np.ndarray) -> pd.DataFrame:

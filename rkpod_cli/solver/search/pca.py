@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from rkpod_cli.solver.cells import Cells, Frame
-from rkpod_cli.solver.matrix import Matrix
+from rkpod_cli.data.matrix import Matrix
 
 OVERSAMPLING = 10
 POWER_STEPS = 3

@@ -7,9 +7,9 @@ import numpy as np
 from numpy import ndarray
 
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.descent import Run, Start
-from rkpod_cli.solver.penalties import Penalty
-from rkpod_cli.solver.starts import dense_rows
+from rkpod_cli.solver.descent.direct import Run, Start
+from rkpod_cli.solver.descent.penalties import Penalty
+from rkpod_cli.solver.search.starts import dense_rows
 
 TOLERANCE = 1e-6  # relative fall of the loss at which a loop has converged
 VANISHED = 1e-3  # the ridge step never reaches 0: this share of the data's unit counts as 0

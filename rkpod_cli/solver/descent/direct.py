@@ -6,8 +6,8 @@ import numpy as np
 from numpy import ndarray
 
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.penalties import Penalty, center_step
-from rkpod_cli.solver.tables import Partition, Tables
+from rkpod_cli.solver.descent.penalties import Penalty, center_step
+from rkpod_cli.solver.descent.tables import Partition, Tables
 
 BATCH_WIDTH = 256  # k × starts in a batch: wide enough to vectorise, small enough for the cache
 SETTLED = 1e-4  # a run ends when at most this share of cells moves: none, below 10,000 cells

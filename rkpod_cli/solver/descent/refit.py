@@ -10,10 +10,10 @@ from numpy import ndarray
 
 from rkpod_cli.solver import kernels
 from rkpod_cli.solver.cells import Cells, Frame
-from rkpod_cli.solver.descent import Run
+from rkpod_cli.solver.descent.direct import Run
 from rkpod_cli.solver.labelling import Centers
-from rkpod_cli.solver.matrix import Matrix
-from rkpod_cli.solver.tables import Tables
+from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.solver.descent.tables import Tables
 
 TOLERANCE = 1e-4  # the largest move of a centre, in standard deviations, that ends the refit
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from rkpod_cli.jit import kernel
+from rkpod_cli.compute.jit import kernel
 from rkpod_cli.solver import kernels
 from rkpod_cli.solver.cells import Cells, Frame
-from rkpod_cli.solver.matrix import Matrix
+from rkpod_cli.data.matrix import Matrix
 
 VECTOR = 16  # float32 lanes: a table padded to a multiple of this leaves no scalar remainder
 

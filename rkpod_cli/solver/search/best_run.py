@@ -10,13 +10,13 @@ from numpy import ndarray
 
 from rkpod_cli.metrics import ari
 from rkpod_cli.options import SolveOptions
-from rkpod_cli.runner import Runner
-from rkpod_cli.solver import starts as start_rules
+from rkpod_cli.compute.runner import Runner
+from rkpod_cli.solver.search import starts as start_rules
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.descent import Run, Start, batches, best, descend, first_labels
-from rkpod_cli.solver.mm import descend_mm
-from rkpod_cli.solver.penalties import Penalty, entry_points, group_weights
-from rkpod_cli.solver.tables import Partition
+from rkpod_cli.solver.descent.direct import Run, Start, batches, best, descend, first_labels
+from rkpod_cli.solver.descent.mm import descend_mm
+from rkpod_cli.solver.descent.penalties import Penalty, entry_points, group_weights
+from rkpod_cli.solver.descent.tables import Partition
 
 PCA_TRIES = 8
 ALIKE = 0.95  # the ARI from which two starts are taken to lead to the same run

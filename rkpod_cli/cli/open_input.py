@@ -5,13 +5,13 @@ from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from typing import Any
 
-from rkpod_cli import cluster
-from rkpod_cli.choice import Choice
+from rkpod_cli.compute import dask_runner
+from rkpod_cli.data.matrix_choice import Choice
 from rkpod_cli.errors import OptionError
 from rkpod_cli.io.input import Input, Request
 from rkpod_cli.io.read import read
 from rkpod_cli.options import take
-from rkpod_cli.runner import Runner, untracked
+from rkpod_cli.compute.runner import Runner, untracked
 
 
 def open_input(arguments: dict[str, Any], *columns: str | None) -> Input:
@@ -25,7 +25,7 @@ def open_input(arguments: dict[str, Any], *columns: str | None) -> Input:
 
 def open_runner(arguments: dict[str, Any]) -> AbstractContextManager[Runner]:
     track = _progress_bar if sys.stderr.isatty() and not arguments["quiet"] else untracked
-    return cluster.open_runner(arguments["scheduler"], arguments["threads"], track)
+    return dask_runner.open_runner(arguments["scheduler"], arguments["threads"], track)
 
 
 def _progress_bar(steps: Iterable[Any], name: str, total: int) -> Iterable[Any]:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from rkpod_cli.jit import kernel
+from rkpod_cli.compute.jit import kernel
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.tables import Tables
+from rkpod_cli.solver.descent.tables import Tables
 
 WEIGHT_FLOOR = 0.01
 

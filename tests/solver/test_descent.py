@@ -6,13 +6,13 @@ from helpers import blobs, cells_of, naive, naive_objective
 from scipy.optimize import minimize
 from sklearn.cluster import KMeans
 
-from rkpod_cli.runner import Runner
+from rkpod_cli.compute.runner import Runner
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.descent import Start, descend
-from rkpod_cli.solver.matrix import Matrix
-from rkpod_cli.solver.mm import descend_mm
-from rkpod_cli.solver.penalties import Penalty, center_step, entry_points, group_weights
-from rkpod_cli.solver.tables import Partition
+from rkpod_cli.solver.descent.direct import Start, descend
+from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.solver.descent.mm import descend_mm
+from rkpod_cli.solver.descent.penalties import Penalty, center_step, entry_points, group_weights
+from rkpod_cli.solver.descent.tables import Partition
 
 WEIGHTS = np.linspace(0.5, 2, 8)
 PENALTIES = {"none": Penalty(), "l0": Penalty(0.15), "group": Penalty(0.25, WEIGHTS)}

@@ -4,13 +4,13 @@ import numpy as np
 from numpy import ndarray
 
 from rkpod_cli.errors import RkpodError
-from rkpod_cli.jit import kernel
-from rkpod_cli.runner import Runner
+from rkpod_cli.compute.jit import kernel
+from rkpod_cli.compute.runner import Runner
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.descent import Start, batches, best, descend
-from rkpod_cli.solver.matrix import Matrix
-from rkpod_cli.solver.pca import principal_scores
-from rkpod_cli.solver.penalties import Penalty
+from rkpod_cli.solver.descent.direct import Start, batches, best, descend
+from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.solver.search.pca import principal_scores
+from rkpod_cli.solver.descent.penalties import Penalty
 
 KMEANS_ITERATIONS = 20
 SPARSE_PERCENTS = (1, 2, 5, 10, 15, 20, 30, 40, 50, 100)

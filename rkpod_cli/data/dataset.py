@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from rkpod_cli.errors import RkpodError
-from rkpod_cli.solver.matrix import Matrix
+from rkpod_cli.data.matrix import Matrix
 
 MAX_CELLS = 200_000_000  # sums of weights stay exact up to 2²⁸ cells
 MAX_GENES = 5_000_000

@@ -10,7 +10,7 @@ from anndata import AnnData
 from distributed import Client, LocalCluster
 from helpers import QUICK, blobs, counts, labels_of, process, refused, rkpod, saved
 
-from rkpod_cli import cluster
+from rkpod_cli.compute import dask_runner
 
 OPTIONS = ["-k", 5, "--lambda", 0.002]
 
@@ -58,7 +58,7 @@ def test_labels_and_centres_equal_the_local_ones(client, name):
 
 
 def test_labels_equal_the_local_ones_when_a_worker_is_killed(client, large, monkeypatch):
-    update, steps = cluster.DaskRunner.update, []
+    update, steps = dask_runner.DaskRunner.update, []
 
     def update_and_kill(runner, function, states, blocks, **shared):
         steps.append(function)
@@ -67,7 +67,7 @@ def test_labels_equal_the_local_ones_when_a_worker_is_killed(client, large, monk
             os.kill(runner.client.run(os.getpid, workers=[holder])[holder], signal.SIGKILL)
         return update(runner, function, states, blocks, **shared)
 
-    monkeypatch.setattr(cluster.DaskRunner, "update", update_and_kill)
+    monkeypatch.setattr(dask_runner.DaskRunner, "update", update_and_kill)
     assert labels_of("fit", large, *OPTIONS, "--scheduler", client.scheduler.address) == labels_of(
         "fit", large, *OPTIONS
     )
@@ -91,7 +91,7 @@ def test_local_starts_its_own_cluster(large):
 
 
 def test_an_unreachable_scheduler_gets_a_clear_error(data, monkeypatch):
-    monkeypatch.setattr(cluster, "TIMEOUT", 1)
+    monkeypatch.setattr(dask_runner, "TIMEOUT", 1)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))  # ours, and not listening
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"

@@ -7,11 +7,11 @@ import numpy as np
 from numpy import ndarray
 
 from rkpod_cli import metrics
-from rkpod_cli.runner import Runner
-from rkpod_cli.solver.grid import lambda_grid
+from rkpod_cli.compute.runner import Runner
+from rkpod_cli.solver.search.lambda_grid import lambda_grid
 from rkpod_cli.solver.labelling import Centers
-from rkpod_cli.solver.matrix import Matrix
-from rkpod_cli.solver.search import Search
+from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.solver.search.best_run import Search
 
 SUBSAMPLE_CELLS, SUBSAMPLE_CELLS_A_CLUSTER = 1000, 50
 SPLIT_CELLS, SPLIT_CELLS_A_CLUSTER = 600, 60  # with fewer, a third is too small to fit

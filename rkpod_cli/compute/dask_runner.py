@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from rkpod_cli.errors import RkpodError
-from rkpod_cli.runner import Runner, Track, add_up, untracked
+from rkpod_cli.compute.runner import Runner, Track, add_up, untracked
 
 TIMEOUT = 10  # seconds to reach the scheduler
 WORKER_TIMEOUT = 600  # seconds for a first worker to come out of a batch queue

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rkpod_cli.choice import Choice
-from rkpod_cli.dataset import Dataset
+from rkpod_cli.data.matrix_choice import Choice
+from rkpod_cli.data.dataset import Dataset
 from rkpod_cli.errors import RkpodError
 from rkpod_cli.io.input import Input, Request, reading
 from rkpod_cli.io.store import read_store

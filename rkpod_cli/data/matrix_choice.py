@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from rkpod_cli.dataset import ArrayRows, Dataset, Rows
+from rkpod_cli.data.dataset import ArrayRows, Dataset, Rows
 from rkpod_cli.errors import OptionError, RkpodError, listed, warn
 
 

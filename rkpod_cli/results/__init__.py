@@ -1,0 +1,1 @@
+"""The stored model, the AnnData fields, and agreement with a truth."""

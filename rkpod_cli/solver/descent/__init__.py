@@ -1,0 +1,1 @@
+"""One run of regularized k-POD, from a start to a local minimum."""
