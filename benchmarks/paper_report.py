@@ -6,8 +6,8 @@ import pandas as pd
 from tables import table
 
 from rkpod_cli.io.figure import save_figure
-from rkpod_cli.results.palette import OKABE_ITO
 from rkpod_cli.plots.style import canvas
+from rkpod_cli.results.palette import OKABE_ITO
 
 SETTING = ["design", "mechanism", "percent_missing"]
 NAMES = {

@@ -17,12 +17,11 @@ from threadpoolctl import threadpool_limits
 
 from rkpod_cli import RegularizedKPOD
 from rkpod_cli.compute.runner import Runner
-from rkpod_cli.simulate.gaussian import gaussian, remove
-from rkpod_cli.solver import kernels
-from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.descent.direct import BATCH_WIDTH
 from rkpod_cli.data.matrix import Matrix
-from rkpod_cli.solver.descent.tables import pack
+from rkpod_cli.simulate.gaussian import gaussian, remove
+from rkpod_cli.solver.cells import Cells
+from rkpod_cli.solver.descent import kernels
+from rkpod_cli.solver.descent.direct import BATCH_WIDTH
 
 K, STARTS = 4, 100
 
@@ -58,7 +57,7 @@ def whole_fits(values: np.ndarray) -> str:
     times["kPOD, one start"] = fastest({"kPOD": lambda: k_pod(values, K)}, 3).iloc[0]
     return table(
         pd.DataFrame(
-            {"method": times.index, "ms a start": 1e3 * times, "× rkpod": times / times.iloc[0]}
+            {"method": times.index, "ms per start": 1e3 * times, "× rkpod": times / times.iloc[0]}
         ),
         1,
     )
@@ -66,8 +65,10 @@ def whole_fits(values: np.ndarray) -> str:
 
 def kernel_rate(values: np.ndarray) -> str:
     cells, runs = Cells.of([Matrix.of(values)], Runner(), 1.0, center=True), BATCH_WIDTH // K
-    frame, mu = cells.frame, np.random.default_rng(0).normal(size=(runs, K, cells.n_genes))
-    packed = pack(mu, np.arange(runs), frame.zero_weight, frame.offset, frame.scale)
+    baseline, mu = cells.baseline, np.random.default_rng(0).normal(size=(runs, K, cells.n_genes))
+    packed = kernels.pack(
+        mu, np.arange(runs), baseline.zero_weight, baseline.offset, baseline.scale
+    )
     labels, square = np.zeros((runs, cells.n_cells), np.int32), np.ones((1500, 1500), np.float32)
     jobs = {
         "kernel": lambda: kernels.nearest(*cells.matrix.arrays, *packed, K, labels),

@@ -9,14 +9,15 @@ import pandas as pd
 from anndata import AnnData
 
 from rkpod_cli import pipeline
-from rkpod_cli.data.matrix_choice import Choice, warn_about_names
-from rkpod_cli.data.dataset import Dataset
-from rkpod_cli.results.fields import check_key, result_fields
-from rkpod_cli.io.read import read_model
-from rkpod_cli.results.model import Model
-from rkpod_cli.options import DEFAULT_KEY, PrepareOptions, SolveOptions, take
 from rkpod_cli.compute.runner import Runner
 from rkpod_cli.compute.threads import thread_count
+from rkpod_cli.data.dataset import Dataset
+from rkpod_cli.data.matrix_choice import MatrixChoice, warn_about_names
+from rkpod_cli.io.read import read_model
+from rkpod_cli.options import DEFAULT_KEY, PrepareOptions, SolveOptions, take
+from rkpod_cli.results.fields import check_key, result_fields
+from rkpod_cli.results.model import Model
+from rkpod_cli.results.result import Result
 
 
 def fit(
@@ -94,7 +95,7 @@ def select_lambda(adata: AnnData, k: int, **options: Any) -> pd.DataFrame:
 
     Returns
     -------
-    One row a λ, with the columns `lambda`, `genes`, `clusters`, `loss`, `criterion`, `se` and
+    One row per λ, with the columns `lambda`, `genes`, `clusters`, `loss`, `criterion`, `se` and
     `chosen`, which is true in one row.
     """
     defaults = fit.__kwdefaults__ or {}
@@ -141,7 +142,7 @@ def predict(
         if isinstance(model, AnnData)
         else read_model(Path(model), key)
     )
-    data = Choice(layer, use_raw, gene_symbols).from_anndata(adata)
+    data = MatrixChoice(layer, use_raw, gene_symbols).from_anndata(adata)
     declared = PrepareOptions(preprocess=preprocess).preprocess
     result = pipeline.predict(fitted, data, declared, Runner(thread_count(threads)))
     return _store(adata, data, result, key_added, copy)
@@ -152,14 +153,12 @@ def _job(
 ) -> tuple[Dataset, PrepareOptions, SolveOptions, Runner]:
     arguments = arguments | {"seed": arguments["random_state"]}
     preparing, solving = take(PrepareOptions, arguments), take(SolveOptions, arguments)
-    data = take(Choice, arguments).from_anndata(adata)
+    data = take(MatrixChoice, arguments).from_anndata(adata)
     warn_about_names(adata.obs_names, data.genes)
     return data, preparing, solving, Runner(thread_count(arguments["threads"]))
 
 
-def _store(
-    adata: AnnData, data: Dataset, result: pipeline.Result, key: str, copy: bool
-) -> AnnData | None:
+def _store(adata: AnnData, data: Dataset, result: Result, key: str, copy: bool) -> AnnData | None:
     if copy:
         adata = adata.to_memory() if adata.isbacked else adata.copy()
     result_fields(result, key, adata.var_names, data.var.index).add_to(adata)

@@ -12,15 +12,15 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from rkpod_cli.data.dataset import ArrayRows, Span
-from rkpod_cli.errors import OptionError
-from rkpod_cli.options import PrepareOptions, SolveOptions, take
 from rkpod_cli.compute.runner import Runner
 from rkpod_cli.compute.threads import thread_count
+from rkpod_cli.data.dataset import ArrayRows, Span
+from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.errors import OptionError
+from rkpod_cli.options import PrepareOptions, SolveOptions, take
 from rkpod_cli.solver import fit as solver
 from rkpod_cli.solver.cells import Cells
 from rkpod_cli.solver.labelling import Centers
-from rkpod_cli.data.matrix import Matrix
 
 
 class RegularizedKPOD(ClusterMixin, BaseEstimator):

@@ -1,38 +1,29 @@
 """Prepare, then solve: the steps that the commands and the Python API share."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from rkpod_cli.data.matrix_choice import Choice
-from rkpod_cli.data.dataset import Dataset, Span
-from rkpod_cli.errors import OptionError, warn
 from rkpod_cli.compute.memory import require_memory
-from rkpod_cli.results.model import PATH_COLUMNS, Model
+from rkpod_cli.compute.runner import Runner
+from rkpod_cli.data.dataset import Dataset, Span
+from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.data.matrix_choice import MatrixChoice
+from rkpod_cli.errors import OptionError, warn
 from rkpod_cli.options import PrepareOptions, SolveOptions
 from rkpod_cli.prepare.recipe import Recipe, learn
 from rkpod_cli.prepare.replay import match_genes, replay
 from rkpod_cli.prepare.sample import read_sample
 from rkpod_cli.prepare.transform import Transform
-from rkpod_cli.compute.runner import Runner
+from rkpod_cli.results.model import PATH_COLUMNS, Model
+from rkpod_cli.results.result import Result
 from rkpod_cli.solver import fit as solver
 from rkpod_cli.solver.cells import Cells
 from rkpod_cli.solver.labelling import Centers, Labels
-from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.solver.search.lambda_path import Path
 
-BYTES_A_CELL = 250  # its name, labels and margin
-
-
-@dataclass(frozen=True)
-class Result:
-    """A model, and the labels that it gives one input."""
-
-    model: Model
-    labels: Labels
-    columns: np.ndarray  # for each considered gene, its column in the input, or -1
-    missing_share: float | None = None
+BYTES_PER_CELL = 250  # its name, labels and margin
 
 
 def fit(data: Dataset, preparing: PrepareOptions, solving: SolveOptions, runner: Runner) -> Result:
@@ -78,7 +69,9 @@ def predict(model: Model, data: Dataset, preprocess: str, runner: Runner) -> Res
     labels = Labels.join(runner.fetch(parts))
     _warn_if_undecided(labels, len(model.sizes))
     # Stored with the result, the model must say which matrix of this input it labelled, and how.
-    params = {name: value for name, value in model.params.items() if name not in vars(Choice())}
+    params = {
+        name: value for name, value in model.params.items() if name not in vars(MatrixChoice())
+    }
     params |= data.choice | {"predicted_as": preprocess}
     return Result(replace(model, params=params), labels, columns)
 
@@ -107,7 +100,9 @@ def _prepare(
     if runner.remote or sample.n_cells < data.n_cells:
         held = 0 if runner.remote else 8 * len(sample.values) / sample.n_cells
         fix = "Lower --top-genes, ask for more memory, or spread the cells with --scheduler."
-        require_memory((held + BYTES_A_CELL) * data.n_cells, f"Holding {data.n_cells:,} cells", fix)
+        require_memory(
+            (held + BYTES_PER_CELL) * data.n_cells, f"Holding {data.n_cells:,} cells", fix
+        )
         blocks = runner.scan("preparing", transform.read, data.spans(runner.parts(data.n_blocks)))
     return recipe, Cells.of(blocks, runner, recipe.zero_weight, solving.center)
 

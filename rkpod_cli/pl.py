@@ -4,25 +4,25 @@ Each function returns a matplotlib Figure. `save` also writes it, as PNG, PDF or
 """
 
 from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
-import numpy as np
 from anndata import AnnData
 from matplotlib.figure import Figure
 
+from rkpod_cli.compute.threads import thread_count
 from rkpod_cli.errors import RkpodError
-from rkpod_cli.results.fields import UMAP_KEY
 from rkpod_cli.io.figure import check_figure, save_figure
-from rkpod_cli.results.model import Model, find_key
-from rkpod_cli.plots.embedding import embed, fitted_choice, model_for
+from rkpod_cli.plots.embedding import fitted_choice, stored_or_computed
 from rkpod_cli.plots.genes import draw_genes
 from rkpod_cli.plots.heatmap import draw_heatmap
 from rkpod_cli.plots.path import draw_path
 from rkpod_cli.plots.states import draw_states
 from rkpod_cli.plots.style import cluster_colors
 from rkpod_cli.plots.umap import draw_umap
-from rkpod_cli.compute.threads import thread_count
+from rkpod_cli.results.fields import UMAP_KEY
+from rkpod_cli.results.model import Model, find_key
 
 __all__ = ["genes", "heatmap", "path", "states", "umap"]
 
@@ -48,13 +48,12 @@ def umap(
     mis-clustered cell. It uses `obsm['X_umap']`, or else computes an embedding from the fit,
     which `store_embedding` keeps there. That reads the fitted matrix, or `layer` or `.raw`.
     """
-    keys, points = _keys(adata, key), adata.obsm.get(UMAP_KEY)
-    if points is None:
-        data = fitted_choice(adata.uns, keys, layer, use_raw).from_anndata(adata)
-        points = embed(model_for(adata.uns, keys), data, random_state, thread_count(threads))
-        if store_embedding:
-            adata.obsm[UMAP_KEY] = points
-    return _saved(draw_umap(adata, np.asarray(points), keys, truth), save)
+    keys = _keys(adata, key)
+    data = partial(fitted_choice(adata.uns, keys, layer, use_raw).from_anndata, adata)
+    points, computed = stored_or_computed(adata, keys, data, random_state, thread_count(threads))
+    if computed and store_embedding:
+        adata.obsm[UMAP_KEY] = points
+    return _saved(draw_umap(adata, points, keys, truth), save)
 
 
 def states(

@@ -14,8 +14,8 @@ from scipy import sparse
 
 from rkpod_cli.cli.main import main
 from rkpod_cli.compute.runner import Runner
-from rkpod_cli.solver.cells import Cells
 from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.solver.cells import Cells
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "rkpod_cli"]

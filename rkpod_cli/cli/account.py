@@ -8,9 +8,9 @@ import click
 from rkpod_cli.errors import listed
 from rkpod_cli.io.input import Input
 from rkpod_cli.options import PrepareOptions
-from rkpod_cli.pipeline import Result
 from rkpod_cli.prepare.recipe import Recipe
 from rkpod_cli.results.agreement import agreement
+from rkpod_cli.results.result import Result
 
 Lines = list[tuple[str, str]]
 MOST_CLUSTERS = 25  # listed one by one

@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
-from rkpod_cli.errors import OptionError, RkpodError, RkpodWarning
 from rkpod_cli.compute.threads import limit_libraries, thread_count
+from rkpod_cli.errors import OptionError, RkpodError, RkpodWarning
 
 # How a memory cap shows when it stops a library from loading or a thread from starting.
 STARVED = ("failed to map segment", "Cannot allocate memory", "can't start new thread")

@@ -8,13 +8,14 @@ from matplotlib.figure import Figure
 
 from rkpod_cli import pl
 from rkpod_cli.cli.account import Lines
-from rkpod_cli.results.fields import UMAP_KEY, Fields
 from rkpod_cli.io.input import Request
 from rkpod_cli.io.read import read, read_stored_uns
 from rkpod_cli.io.store import read_obsm
 from rkpod_cli.io.write import check_store, write_results
+from rkpod_cli.plots.embedding import fitted_choice, stored_or_computed
+from rkpod_cli.plots.umap import draw_umap
+from rkpod_cli.results.fields import UMAP_KEY, Fields
 from rkpod_cli.results.model import find_key
-from rkpod_cli.plots.embedding import embed, fitted_choice, model_for
 
 
 def draw(
@@ -35,19 +36,21 @@ def draw(
     keys = keys or (find_key(uns, None),)
     columns = tuple(dict.fromkeys(filter(None, (*keys, truth, order_by))))
     choice = fitted_choice(uns, keys, settings["layer"], settings["use_raw"])
-    source = read(path, Request(choice, transpose=False, columns=columns))
+    source = read(path, Request(choice, transpose=False, columns=columns, uns=uns))
     adata = source.adata
     if order_by is not None:
         return pl.states(adata, order_by, key=keys, truth=truth), []
-    lines = [("embedding", f"the file's obsm['{UMAP_KEY}']")]
-    points = adata.obsm.get(UMAP_KEY, read_obsm(path, UMAP_KEY))
-    if points is None:
-        if store_embedding:
-            check_store(path)
-        points = embed(model_for(uns, keys), source.data, settings["seed"], settings["threads"])
-        lines = [("embedding", "computed from the fit; --store-embedding saves it")]
-        if store_embedding:
-            write_results(source, Fields(obsm={UMAP_KEY: points}), path)
-            lines = [("embedding", f"computed from the fit, and saved in {path}")]
-    adata.obsm[UMAP_KEY] = points
-    return pl.umap(adata, key=keys, truth=truth), lines
+    if (stored := read_obsm(path, UMAP_KEY)) is not None:
+        adata.obsm[UMAP_KEY] = stored
+    if store_embedding and UMAP_KEY not in adata.obsm:
+        check_store(path)
+    points, computed = stored_or_computed(
+        adata, keys, lambda: source.data, settings["seed"], settings["threads"]
+    )
+    origin = f"the file's obsm['{UMAP_KEY}']"
+    if computed and store_embedding:
+        write_results(source, Fields(obsm={UMAP_KEY: points}), path)
+        origin = f"computed from the fit, and saved in {path}"
+    elif computed:
+        origin = "computed from the fit; --store-embedding saves it"
+    return draw_umap(adata, points, list(keys), truth), [("embedding", origin)]

@@ -230,7 +230,7 @@ results = together(
         "--centers",
         type=PATH,
         metavar="FILE",
-        help="A table of the centres, a row a considered gene.",
+        help="A table of the centres, one row per considered gene.",
     ),
     option(
         "Output",

@@ -6,12 +6,12 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from rkpod_cli.compute import dask_runner
-from rkpod_cli.data.matrix_choice import Choice
+from rkpod_cli.compute.runner import Runner, untracked
+from rkpod_cli.data.matrix_choice import MatrixChoice
 from rkpod_cli.errors import OptionError
 from rkpod_cli.io.input import Input, Request
 from rkpod_cli.io.read import read
 from rkpod_cli.options import take
-from rkpod_cli.compute.runner import Runner, untracked
 
 
 def open_input(arguments: dict[str, Any], *columns: str | None) -> Input:
@@ -19,7 +19,9 @@ def open_input(arguments: dict[str, Any], *columns: str | None) -> Input:
     if str(arguments["source"]) == "-" and sys.stdin.isatty():
         raise OptionError("INPUT - reads a table from stdin, but nothing is piped in.")
     wanted = tuple(dict.fromkeys(filter(None, (arguments.get("truth"), *columns))))
-    request = Request(take(Choice, arguments), arguments["transpose"], arguments["genome"], wanted)
+    request = Request(
+        take(MatrixChoice, arguments), arguments["transpose"], arguments["genome"], wanted
+    )
     return read(arguments["source"], request)
 
 

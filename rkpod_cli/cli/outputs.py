@@ -10,15 +10,15 @@ import click
 
 from rkpod_cli.cli import account
 from rkpod_cli.errors import OptionError
-from rkpod_cli.results.fields import check_key, model_anndata, result_fields
 from rkpod_cli.io.atomic import check_writable, is_stream
 from rkpod_cli.io.input import Input, reading
 from rkpod_cli.io.read import format_of
 from rkpod_cli.io.table.write import center_table, label_table, write_table
 from rkpod_cli.io.write import check_store, names_store, write_anndata, write_results
 from rkpod_cli.options import PrepareOptions
-from rkpod_cli.pipeline import Result
 from rkpod_cli.results.agreement import truth_codes
+from rkpod_cli.results.fields import check_key, model_anndata, result_fields
+from rkpod_cli.results.result import Result
 
 STORES, TABLES = ("output", "model"), ("labels", "centers", "genes")
 COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")

@@ -55,7 +55,7 @@ KINDS = {
     "--top",
     type=click.IntRange(1, 200),
     metavar="N",
-    help="genes: how many to name [default: 15]. heatmap: how many a cluster [default: up to 8].",
+    help="genes: how many to name [default: 15]. heatmap: how many per cluster [default: up to 8].",
 )
 @flags.option(
     "Embedding",

@@ -8,13 +8,13 @@ from functools import partial
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from rkpod_cli.errors import RkpodError
 from rkpod_cli.compute.runner import Runner, Track, add_up, untracked
+from rkpod_cli.errors import RkpodError
 
 TIMEOUT = 10  # seconds to reach the scheduler
 WORKER_TIMEOUT = 600  # seconds for a first worker to come out of a batch queue
-PARTS_A_THREAD = 2
-BLOCKS_A_PART = 256  # at most: about a million cells
+PARTS_PER_THREAD = 2
+BLOCKS_PER_PART = 256  # at most: about a million cells
 
 
 class DaskRunner(Runner):
@@ -28,7 +28,7 @@ class DaskRunner(Runner):
 
     def parts(self, n_blocks: int) -> int:
         threads = max(sum(self.client.nthreads().values()), 1)
-        return min(n_blocks, max(PARTS_A_THREAD * threads, -(-n_blocks // BLOCKS_A_PART)))
+        return min(n_blocks, max(PARTS_PER_THREAD * threads, -(-n_blocks // BLOCKS_PER_PART)))
 
     def map(
         self, function: Callable[..., Any], *handles: Sequence[Any], **shared: Any

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from rkpod_cli.compute.threads import ensure_cache_folders
+from rkpod_cli.compute.cache_folders import ensure_cache_folders
 
 ensure_cache_folders()
 

@@ -1,4 +1,4 @@
-"""Where work on blocks of rows is done: here, on threads. `cluster.py` does the same on Dask."""
+"""Where work on blocks of rows is done: here, on threads. `dask_runner` does the same on Dask."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor

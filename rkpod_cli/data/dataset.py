@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rkpod_cli.errors import RkpodError
 from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.errors import RkpodError
 
 MAX_CELLS = 200_000_000  # sums of weights stay exact up to 2²⁸ cells
 MAX_GENES = 5_000_000

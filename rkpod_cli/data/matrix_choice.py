@@ -13,7 +13,7 @@ from rkpod_cli.errors import OptionError, RkpodError, listed, warn
 
 
 @dataclass(frozen=True)
-class Choice:
+class MatrixChoice:
     """The user's choice among X, the layers and `.raw`."""
 
     layer: str | None = None

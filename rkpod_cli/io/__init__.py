@@ -1,1 +1,1 @@
-"""Reading and writing files: a module a format."""
+"""Reading and writing files: one module per format."""

@@ -4,20 +4,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from anndata import AnnData
 
-from rkpod_cli.data.matrix_choice import Choice
 from rkpod_cli.data.dataset import Dataset
+from rkpod_cli.data.matrix_choice import MatrixChoice
 from rkpod_cli.errors import RkpodError
 
 
 @dataclass(frozen=True)
 class Request:
-    choice: Choice = field(default_factory=Choice)
+    choice: MatrixChoice = field(default_factory=MatrixChoice)
     transpose: bool | None = None  # None: cells × genes, unless the names say otherwise
     genome: str | None = None
     columns: tuple[str, ...] = ()  # the obs columns that the command needs
+    uns: dict[str, Any] | None = None  # a store's uns, where the command has read it already
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from anndata.io import write_elem
 
-from rkpod_cli.results.fields import Fields
 from rkpod_cli.io.store import column_order, is_group, is_legacy
+from rkpod_cli.results.fields import Fields
 
 
 def patch(root: Any, fields: Fields) -> None:

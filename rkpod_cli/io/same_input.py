@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rkpod_cli.data.matrix_choice import Choice
 from rkpod_cli.data.dataset import Dataset
+from rkpod_cli.data.matrix_choice import MatrixChoice
 from rkpod_cli.errors import RkpodError
 from rkpod_cli.io.input import Input, Request, reading
 from rkpod_cli.io.store import read_store
@@ -22,7 +22,7 @@ def holds_input(target: Path, source: Input) -> bool:
             return (
                 earlier.adata.var_names.equals(ours.var_names)
                 and earlier.adata.obs.astype(str).equals(ours.obs.astype(str))
-                and _same_values(earlier.data, Choice().from_anndata(ours))
+                and _same_values(earlier.data, MatrixChoice().from_anndata(ours))
             )
     except RkpodError:
         return False

@@ -15,10 +15,10 @@ from anndata import AnnData
 from anndata.io import read_elem
 from scipy import sparse
 
+from rkpod_cli.compute.memory import require_memory
 from rkpod_cli.data.dataset import ArrayRows, Rows, check_index, check_numeric, check_shape
 from rkpod_cli.errors import RkpodError
 from rkpod_cli.io.input import Input, Request, reading
-from rkpod_cli.compute.memory import require_memory
 
 
 def is_zarr(path: Path) -> bool:
@@ -88,9 +88,8 @@ def read_store(path: Path, request: Request) -> Input:
         rows = _rows(path, element, root[element])
         columns = column_order(root["obs"])
         wanted = [name for name in request.columns if name in columns]
-        adata = AnnData(
-            obs=_frame(root["obs"], wanted), var=_frame(root["var"]), uns=read_uns(root)
-        )
+        uns = read_uns(root) if request.uns is None else request.uns
+        adata = AnnData(obs=_frame(root["obs"], wanted), var=_frame(root["var"]), uns=uns)
         if adata.n_obs != rows.shape[0]:
             raise ValueError(f"{rows.shape[0]} rows but {adata.n_obs} cell names")
         var = _frame(root["raw/var"]) if request.choice.use_raw else adata.var

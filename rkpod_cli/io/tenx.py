@@ -9,9 +9,9 @@ import pandas as pd
 from anndata import AnnData
 from scipy.io import mminfo, mmread
 
+from rkpod_cli.compute.memory import require_memory
 from rkpod_cli.data.dataset import check_index, check_shape
 from rkpod_cli.errors import RkpodError, listed
-from rkpod_cli.compute.memory import require_memory
 
 EXPRESSION = "Gene Expression"
 MEMORY_FIX = "Ask for more memory, or convert it once to h5ad, which rkpod streams."

@@ -5,14 +5,14 @@ from pathlib import Path
 from anndata import AnnData
 
 from rkpod_cli.errors import RkpodError
-from rkpod_cli.results.fields import Fields
 from rkpod_cli.io.atomic import check_room, check_writable, replacing
 from rkpod_cli.io.copy import consolidate, copy_store
-from rkpod_cli.io.same_input import holds_input
 from rkpod_cli.io.input import Input, reading
 from rkpod_cli.io.patch import patch
+from rkpod_cli.io.same_input import holds_input
 from rkpod_cli.io.store import index_of, is_zarr, load_store, open_store
 from rkpod_cli.io.write_from_memory import stored_size, write_whole
+from rkpod_cli.results.fields import Fields
 
 
 def names_zarr(path: Path) -> bool:

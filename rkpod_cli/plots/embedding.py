@@ -1,20 +1,22 @@
 """A UMAP of the prepared data, in which a missing value pulls its cell nowhere."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from anndata import AnnData
 from numpy import ndarray
 from threadpoolctl import threadpool_limits
 
-from rkpod_cli.data.matrix_choice import Choice
+from rkpod_cli.compute.runner import Runner
 from rkpod_cli.data.dataset import Dataset, Span
-from rkpod_cli.results.model import Model, is_model
+from rkpod_cli.data.matrix_choice import MatrixChoice
 from rkpod_cli.options import take
 from rkpod_cli.pipeline import transform_for
 from rkpod_cli.prepare.sample import read_sample
-from rkpod_cli.compute.runner import Runner
+from rkpod_cli.results.fields import UMAP_KEY
+from rkpod_cli.results.model import Model, is_model
 from rkpod_cli.solver.cells import Cells
 from rkpod_cli.solver.search.pca import Residuals, principal_components
 
@@ -30,11 +32,20 @@ def model_for(uns: Mapping[str, Any], keys: Sequence[str]) -> Model:
 
 def fitted_choice(
     uns: Mapping[str, Any], keys: Sequence[str], layer: str | None, use_raw: bool
-) -> Choice:
+) -> MatrixChoice:
     """The matrix that was fitted, unless another is named."""
     fits = [uns[key] for key in (*keys, *uns) if is_model(uns.get(key))]
-    fitted = take(Choice, fits[0].get("params", {})) if fits else Choice()
+    fitted = take(MatrixChoice, fits[0].get("params", {})) if fits else MatrixChoice()
     return replace(fitted, layer=layer, use_raw=use_raw) if layer or use_raw else fitted
+
+
+def stored_or_computed(
+    adata: AnnData, keys: Sequence[str], data: Callable[[], Dataset], seed: int, threads: int
+) -> tuple[ndarray, bool]:
+    """`obsm['X_umap']`, or else an embedding of the fit; and whether it had to be computed."""
+    if UMAP_KEY in adata.obsm:
+        return np.asarray(adata.obsm[UMAP_KEY]), False
+    return embed(model_for(adata.uns, keys), data(), seed, threads), True
 
 
 def embed(model: Model, data: Dataset, seed: int, threads: int) -> ndarray:
@@ -83,7 +94,7 @@ def _components(model: Model, data: Dataset, seed: int, runner: Runner) -> ndarr
 
     def project(span: Span) -> ndarray:
         return Residuals(
-            transform.read(span), sample.frame, np.full(sample.n_genes, 1 / sample.spread)
+            transform.read(span), sample.baseline, np.full(sample.n_genes, 1 / sample.spread)
         ).times(axes)
 
     with threadpool_limits(1, "blas"):

@@ -4,8 +4,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
 
-from rkpod_cli.results.palette import OKABE_ITO
 from rkpod_cli.plots import style
+from rkpod_cli.results.palette import OKABE_ITO
 
 AXIS_NAMES = {
     "instability": "instability (1 − ARI)",

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from rkpod_cli.errors import RkpodError
-from rkpod_cli.results.fields import colors_key
 from rkpod_cli.options import MAX_K
-from rkpod_cli.results.palette import palette
 from rkpod_cli.results.agreement import truth_codes
+from rkpod_cli.results.fields import colors_key
+from rkpod_cli.results.palette import palette
 
 UNLABELLED = "#dddddd"
 RASTER_POINTS = 5000  # from here, points are pixels even in a PDF or SVG

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from rkpod_cli.compute.runner import Runner
+from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.errors import RkpodError, listed
 from rkpod_cli.options import TOP_GENES, PrepareOptions
-from rkpod_cli.compute.runner import Runner
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.data.matrix import Matrix
 
 BINS = 20
 FEWEST_CELLS = 3  # a gene seen in fewer has a large dispersion, and defines no cluster
@@ -32,7 +32,7 @@ def choose_genes(
         usable = (cells.detected[genes] >= FEWEST_CELLS) & (variance > 0)
         if usable.any():
             genes = genes[usable]
-            score = normalised_dispersion(cells.frame.offset[genes], variance[usable])
+            score = normalised_dispersion(cells.baseline.offset[genes], variance[usable])
     return np.sort(genes[np.argsort(-score, kind="stable")[:top]]), "most variable"
 
 

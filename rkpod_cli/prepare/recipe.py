@@ -6,11 +6,11 @@ import numpy as np
 from numpy import ndarray
 
 from rkpod_cli.data.dataset import Dataset
+from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.options import ZERO_WEIGHT, PrepareOptions
 from rkpod_cli.prepare.detect import Survey, common_total, guess_preprocess, warn_if_misread
 from rkpod_cli.prepare.genes import choose_genes
 from rkpod_cli.prepare.transform import Transform
-from rkpod_cli.data.matrix import Matrix
 
 # Counts are scaled so that the median non-zero value is this. Unlike a fixed total, it puts
 # UMIs, reads and TPM on one footing: log1p then sets a detected gene equally far from a zero.

@@ -7,11 +7,11 @@ import pandas as pd
 from numpy import ndarray
 
 from rkpod_cli.data.dataset import Dataset
+from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.errors import RkpodError, listed, warn
 from rkpod_cli.prepare.detect import LOG_CEILING, Survey, common_total
 from rkpod_cli.prepare.recipe import Recipe
 from rkpod_cli.prepare.transform import Transform
-from rkpod_cli.data.matrix import Matrix
 
 LEAST_OVERLAP, GOOD_OVERLAP = 0.2, 0.8
 SCALE_SLACK = 4.0

@@ -3,13 +3,13 @@
 import numpy as np
 from numpy import ndarray
 
-from rkpod_cli.data.dataset import Dataset, Span
 from rkpod_cli.compute.memory import require_memory
 from rkpod_cli.compute.runner import Runner
+from rkpod_cli.data.dataset import Dataset, Span
 from rkpod_cli.data.matrix import Matrix
 
 SAMPLE_CELLS = 20_000
-BYTES_AN_ENTRY = 24  # the sample, and the copies made while genes are ranked
+BYTES_PER_ENTRY = 24  # the sample, and the copies made while genes are ranked
 
 
 def read_sample(data: Dataset, runner: Runner) -> Matrix:
@@ -17,16 +17,16 @@ def read_sample(data: Dataset, runner: Runner) -> Matrix:
     rows = np.arange(data.n_cells)
     if data.n_cells > SAMPLE_CELLS:
         rows = np.sort(np.random.default_rng(0).choice(data.n_cells, SAMPLE_CELLS, replace=False))
-    entries = _entries_a_cell(data) * len(rows)
+    entries = _entries_per_cell(data) * len(rows)
     fix = "Ask for more memory, or fit fewer cells and label the rest with `rkpod predict`."
-    require_memory(BYTES_AN_ENTRY * entries, f"Preparing {len(rows):,} cells", fix)
+    require_memory(BYTES_PER_ENTRY * entries, f"Preparing {len(rows):,} cells", fix)
     spans = data.spans(runner.parts(data.n_blocks))
     pieces = np.split(rows, np.searchsorted(rows, [span.start for span in spans[1:]]))
     wanted = [(span, piece - span.start) for span, piece in zip(spans, pieces, strict=True)]
     return Matrix.stack(runner.fetch(runner.scan("reading", _take, wanted)))
 
 
-def _entries_a_cell(data: Dataset) -> float:
+def _entries_per_cell(data: Dataset) -> float:
     if data.rows.stored is not None:
         return data.rows.stored / data.n_cells
     first = next(Span(data.rows, 0, min(data.n_cells, 100)).blocks())

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
-from rkpod_cli.data.dataset import Span
-from rkpod_cli.errors import RkpodError
 from rkpod_cli.compute.jit import kernel
+from rkpod_cli.data.dataset import Span
 from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.errors import RkpodError
 
 
 @dataclass(frozen=True)

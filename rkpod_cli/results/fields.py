@@ -9,11 +9,11 @@ import pandas as pd
 from anndata import AnnData
 
 from rkpod_cli.errors import OptionError, RkpodError
-from rkpod_cli.results.model import Model, is_model
 from rkpod_cli.options import DEFAULT_KEY
-from rkpod_cli.results.palette import palette
-from rkpod_cli.pipeline import Result
 from rkpod_cli.prepare.replay import match_names
+from rkpod_cli.results.model import Model, is_model
+from rkpod_cli.results.palette import palette
+from rkpod_cli.results.result import Result
 
 UMAP_KEY = "X_umap"
 

@@ -5,8 +5,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from rkpod_cli.errors import OptionError
 from rkpod_cli.compute.memory import require_memory
+from rkpod_cli.errors import OptionError
 from rkpod_cli.simulate.counts import SHAPES, counts
 from rkpod_cli.simulate.gaussian import GAUSSIAN, gaussian, remove
 

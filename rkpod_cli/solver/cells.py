@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from rkpod_cli.compute.jit import kernel
 from rkpod_cli.compute.runner import Runner
-from rkpod_cli.solver import kernels
 from rkpod_cli.data.matrix import Matrix
 
 
 @dataclass(frozen=True)
-class Frame:
-    """What a kernel needs to know of all cells while it works on one block."""
+class Baseline:
+    """The model with no clusters: what a kernel must know of all cells to work on one block."""
 
     zero_weight: np.ndarray  # by gene; 0 where a gene has no zeros, which avoids cancellation
     offset: np.ndarray  # m, by gene
-    snap: float  # see kernels
+    rounder: float  # (x + rounder) - rounder puts x on a grid where sums are exact
     scale: float  # a power of two that keeps squares within float32
 
 
@@ -29,7 +29,7 @@ class Cells:
     block_sizes: list[int]
     zero_weight: float
     center: bool
-    frame: Frame
+    baseline: Baseline
     detected: np.ndarray  # by gene: entries that are neither zero nor NaN
     absent: np.ndarray  # by gene: NaN entries
     mass: np.ndarray  # by gene: the sum of the weights
@@ -37,13 +37,16 @@ class Cells:
 
     @classmethod
     def of(cls, blocks: list[Any], runner: Runner, zero_weight: float, center: bool) -> "Cells":
-        """Take the totals of the blocks."""
+        """Take the totals of the blocks.
+
+        Each block is a handle to a `Matrix` of prepared values, cells × genes, with the same genes.
+        """
         sizes, widths, peaks = zip(*runner.fetch(runner.map(_extent, blocks)), strict=True)
         n, peak = sum(sizes), max(peaks) or 1.0
-        snap = 1.5 * 2.0 ** np.ceil(np.log2(2 * n * peak))
+        rounder = 1.5 * 2.0 ** np.ceil(np.log2(2 * n * peak))
 
         def count(offset: np.ndarray) -> np.ndarray:
-            return runner.total(runner.map(_census, blocks, offset=offset, snap=snap)).T
+            return runner.total(runner.map(_census, blocks, offset=offset, rounder=rounder)).T
 
         offset = np.zeros(widths[0])
         detected, absent, total, squares = count(offset)
@@ -54,13 +57,22 @@ class Cells:
         if center:
             offset = np.divide(total, mass, out=offset, where=mass > 0)
             squares = count(offset)[3]
-        frame = Frame(weights, offset, snap, 2.0 ** -np.ceil(np.log2(peak)))
+        baseline = Baseline(weights, offset, rounder, 2.0 ** -np.ceil(np.log2(peak)))
         scatter = squares + weights * zeros * offset**2
         return cls(
-            blocks, runner, list(sizes), zero_weight, center, frame, detected, absent, mass, scatter
+            blocks,
+            runner,
+            list(sizes),
+            zero_weight,
+            center,
+            baseline,
+            detected,
+            absent,
+            mass,
+            scatter,
         )
 
-    def like(self, matrix: Matrix) -> "Cells":
+    def with_matrix(self, matrix: Matrix) -> "Cells":
         """Other rows, held here, under the same model of zeros and centring."""
         return self.of([matrix], Runner(), self.zero_weight, self.center)
 
@@ -70,7 +82,7 @@ class Cells:
         pieces = np.split(rows, np.searchsorted(rows, edges[1:-1]))
         within = [piece - start for piece, start in zip(pieces, edges, strict=False)]
         taken = self.runner.fetch(self.runner.map(Matrix.take, self.blocks, within))
-        return self.like(Matrix.stack(taken))
+        return self.with_matrix(Matrix.stack(taken))
 
     @property
     def matrix(self) -> Matrix:
@@ -92,10 +104,38 @@ class Cells:
         return float(np.sqrt(self.scatter.sum() / max(self.mass.sum(), 1.0))) or 1.0
 
 
+def dense_rows(cells: Cells, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Some rows of a sample as dense values, with 0 for NaN, and their weights."""
+    values = np.zeros((len(rows), cells.n_genes))
+    block = cells.matrix
+    for out, row in zip(values, rows, strict=True):
+        entries = slice(block.indptr[row], block.indptr[row + 1])
+        out[block.indices[entries]] = block.values[entries]
+    weights = np.where(values == 0, cells.baseline.zero_weight, ~np.isnan(values))
+    return np.nan_to_num(values), weights
+
+
 def _extent(block: Matrix) -> tuple[int, int, float]:
     peak = max(np.fmax.reduce(block.values, initial=0), -np.fmin.reduce(block.values, initial=0))
     return block.n_cells, block.n_genes, float(peak)
 
 
-def _census(block: Matrix, offset: np.ndarray, snap: float) -> np.ndarray:
-    return kernels.census(*block.arrays, offset, snap)
+def _census(block: Matrix, offset: np.ndarray, rounder: float) -> np.ndarray:
+    return _gene_totals(*block.arrays, offset, rounder)
+
+
+@kernel()
+def _gene_totals(
+    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, offset: np.ndarray, rounder: float
+) -> np.ndarray:
+    """By gene: non-zero entries, NaN entries, their sum, and their squares about the offset."""
+    out = np.zeros((len(offset), 4))
+    for e in range(indptr[0], indptr[-1]):
+        j, x = indices[e], np.float64(values[e])
+        if x == x:
+            out[j, 0] += 1.0
+            out[j, 2] += (x + rounder) - rounder
+            out[j, 3] += (x - offset[j]) ** 2
+        else:
+            out[j, 1] += 1.0
+    return out

@@ -7,19 +7,19 @@ import numpy as np
 from numpy import ndarray
 from threadpoolctl import threadpool_limits
 
-from rkpod_cli.errors import RkpodError
 from rkpod_cli.compute.memory import require_memory
+from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.errors import RkpodError
 from rkpod_cli.options import SolveOptions
 from rkpod_cli.solver.cells import Cells
 from rkpod_cli.solver.descent.direct import BATCH_WIDTH, Start, descend
-from rkpod_cli.solver.search.lambda_grid import POINTS, lambda_for_genes
-from rkpod_cli.solver.labelling import Centers, Labels
-from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.solver.descent.refit import soft_refit
+from rkpod_cli.solver.labelling import Centers, Labels
 from rkpod_cli.solver.search.best_run import RANDOM_STARTS, Search
+from rkpod_cli.solver.search.lambda_grid import POINTS, lambda_for_genes
 from rkpod_cli.solver.search.lambda_path import Path, select
 
-SEARCH_CELLS, SEARCH_CELLS_A_CLUSTER = 5000, 200
+SEARCH_CELLS, SEARCH_CELLS_PER_CLUSTER = 5000, 200
 
 
 @dataclass(frozen=True)
@@ -52,14 +52,14 @@ def fit(cells: Cells, options: SolveOptions) -> Fit:
             lam = path.choice
         else:
             lam = float(options.lam)
-        run = search.filled(lam)
+        run = search.at_refilled(lam)
         if search.cells.n_cells < cells.n_cells:
-            shift = (search.cells.frame.offset - cells.frame.offset) * run.selected
+            shift = (search.cells.baseline.offset - cells.baseline.offset) * run.selected
             start = Start(mu=run.mu + shift)
             (run,) = descend(cells, options.k, [start], search.penalty(lam), options.max_iter)
         mu = soft_refit(cells, run, options.max_iter) if options.refit else run.mu
         centers, labels, detection = _label(cells, mu, run.labels)
-    offset = cells.frame.offset
+    offset = cells.baseline.offset
     return Fit(
         labels, centers, offset, detection, lam, run.objective, run.n_iter, run.converged, path
     )
@@ -80,7 +80,7 @@ def check_k(k: int, n_cells: int) -> None:
 
 def _begin(cells: Cells, options: SolveOptions) -> tuple[Search, np.random.Generator]:
     n = cells.n_cells
-    size = min(n, max(SEARCH_CELLS, SEARCH_CELLS_A_CLUSTER * options.k))
+    size = min(n, max(SEARCH_CELLS, SEARCH_CELLS_PER_CLUSTER * options.k))
     if options.solver != "direct":
         size = n
     _check(cells, options, size)

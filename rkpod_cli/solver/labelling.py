@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
-from rkpod_cli.solver import kernels
-from rkpod_cli.solver.cells import Cells
+from rkpod_cli.compute.jit import kernel
 from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.solver.cells import Cells
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,12 @@ class Centers:
     """Centres on the prepared scale, offset included, and the genes at which they count."""
 
     values: ndarray  # k × genes
-    selected: ndarray
+    selected: ndarray  # by gene: true where the centres differ from the offset
     zero_weight: float
 
     @classmethod
     def of(cls, cells: Cells, mu: ndarray) -> "Centers":
-        return cls(mu + cells.frame.offset, np.count_nonzero(mu, axis=0) > 0, cells.zero_weight)
+        return cls(mu + cells.baseline.offset, np.count_nonzero(mu, axis=0) > 0, cells.zero_weight)
 
     @property
     def slot(self) -> ndarray:
@@ -54,7 +54,7 @@ class Centers:
     def distances(self, block: Matrix) -> tuple[ndarray, ndarray]:
         """Cells × k weighted squared distances, and each cell's count of detected genes."""
         table = np.ascontiguousarray(self.values.T[self.selected], np.float64)
-        return kernels.distances(*block.arrays, float(self.zero_weight), self.slot, table)
+        return _distances(*block.arrays, float(self.zero_weight), self.slot, table)
 
     def label(self, block: Matrix) -> Labels:
         """The nearest centre; of equally near ones the first, which is the largest cluster."""
@@ -66,3 +66,41 @@ class Centers:
             decided = (second > 0) & ((detected > 0) | (self.zero_weight == 1))
             margin[decided] = 1 - first[decided] / second[decided]
         return Labels(cluster, margin)
+
+
+@kernel()
+def _distances(
+    indptr: ndarray,
+    indices: ndarray,
+    values: ndarray,
+    zero_weight: float,
+    slot: ndarray,
+    centers: ndarray,
+) -> tuple[ndarray, ndarray]:
+    """Weighted squared distances in float64, and each cell's count of non-zero observed genes.
+
+    `centers[slot[j]]` holds the centres at gene j, offset included; other genes have slot -1.
+    A cell's result depends on no other cell.
+    """
+    n, (p, k) = len(indptr) - 1, centers.shape
+    out, detected = np.zeros((n, k)), np.zeros(n, np.int64)
+    everywhere, stored = np.zeros(k), np.empty(k)
+    for s in range(p):
+        for cluster in range(k):
+            everywhere[cluster] += centers[s, cluster] ** 2
+    for i in range(n):
+        stored[:] = 0.0
+        count = 0
+        for e in range(indptr[i], indptr[i + 1]):
+            s, x = slot[indices[e]], np.float64(values[e])
+            if s < 0:
+                continue
+            count += 1
+            detected[i] += x == x
+            for cluster in range(k):
+                stored[cluster] += centers[s, cluster] ** 2
+                out[i, cluster] += (x - centers[s, cluster]) ** 2 if x == x else 0.0
+        if count < p:  # the cell has zeros; otherwise the difference is only rounding
+            for cluster in range(k):
+                out[i, cluster] += zero_weight * max(everywhere[cluster] - stored[cluster], 0.0)
+    return out, detected

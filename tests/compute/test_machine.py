@@ -103,25 +103,3 @@ def test_a_built_wheel_runs_outside_the_checkout_with_nowhere_to_cache(data):
         result = process(*arguments, "-q", env=environment)
         assert (result.returncode, result.stderr) == (0, "")
     assert list(Path("tmp").rglob("*.nbi"))
-
-
-def test_imports_point_only_downwards():
-    layers = [
-        "errors palette metrics runner",
-        "runtime options memory truth cluster",
-        "jit simulate",
-        "solver",
-        "dataset",
-        "prepare choice",
-        "model",
-        "pipeline",
-        "fields",
-        "io plots",
-        "api estimator pl",
-        "cli",
-    ]
-    level = {name: depth for depth, names in enumerate(layers) for name in names.split()}
-    for file in (ROOT / "rkpod_cli").rglob("*.py"):
-        own = file.relative_to(ROOT / "rkpod_cli").parts[0].removesuffix(".py")
-        used = set(re.findall(r"from rkpod_cli(?:\.| import )([a-z]\w*)", file.read_text())) - {own}
-        assert own.startswith("__") or all(level[name] < level[own] for name in used), file

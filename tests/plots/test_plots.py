@@ -10,9 +10,9 @@ from matplotlib.colors import to_hex
 
 import rkpod_cli
 from rkpod_cli import pl
-from rkpod_cli.results.palette import palette
 from rkpod_cli.plots import embedding
 from rkpod_cli.plots.matching import match_clusters
+from rkpod_cli.results.palette import palette
 
 
 @pytest.fixture

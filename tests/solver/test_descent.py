@@ -7,9 +7,9 @@ from scipy.optimize import minimize
 from sklearn.cluster import KMeans
 
 from rkpod_cli.compute.runner import Runner
+from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.solver.cells import Cells
 from rkpod_cli.solver.descent.direct import Start, descend
-from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.solver.descent.mm import descend_mm
 from rkpod_cli.solver.descent.penalties import Penalty, center_step, entry_points, group_weights
 from rkpod_cli.solver.descent.tables import Partition
@@ -34,7 +34,7 @@ def test_hand_worked_centres():
     # Gene 0: m = (2 + 4 + 9) / (3 + 0.5) = 30/7. Gene 1 has N = 0 in cluster 1.
     cells = cells_of(np.array([[2, 1], [4, 3], [0, np.nan], [9, np.nan]]), zero_weight=0.5)
     mu, objective, _ = step(cells, [0, 0, 1, 1], Penalty(), k=3)
-    np.testing.assert_allclose(mu + cells.frame.offset, [[3, 2], [6, 2], [30 / 7, 2]])
+    np.testing.assert_allclose(mu + cells.baseline.offset, [[3, 2], [6, 2], [30 / 7, 2]])
     assert objective == pytest.approx(1 + 1 + 0.5 * 36 + 9 + 1 + 1)
 
 
@@ -122,10 +122,10 @@ def test_proposition_2_1_at_the_fixed_point(name):
 def test_complete_data_without_penalty_equals_lloyd(seed):
     values, _ = blobs(n=300, seed=seed, nans=0)
     cells = cells_of(values)
-    (run,) = descend(cells, 5, [Start(mu=values[:5] - cells.frame.offset)], Penalty(), 300)
+    (run,) = descend(cells, 5, [Start(mu=values[:5] - cells.baseline.offset)], Penalty(), 300)
     lloyd = KMeans(5, init=values[:5], n_init=1, tol=0, algorithm="lloyd").fit(values)
     np.testing.assert_array_equal(run.labels, lloyd.labels_)
-    np.testing.assert_allclose(run.mu + cells.frame.offset, lloyd.cluster_centers_)
+    np.testing.assert_allclose(run.mu + cells.baseline.offset, lloyd.cluster_centers_)
     assert run.objective == pytest.approx(lloyd.inertia_)
 
 

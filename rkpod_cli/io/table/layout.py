@@ -36,7 +36,9 @@ def find_layout(
     numeric = [record for record in numeric if not record.commented] or numeric
     if not numeric:
         problem = "has no rows of numbers" if records else "is empty"
-        raise RkpodError(f"{name} {problem}. Give a table with a row a cell and a column a gene.")
+        raise RkpodError(
+            f"{name} {problem}. Give a table with one row per cell and one column per gene."
+        )
     full = Counter(len(record.fields) for record in reversed(numeric)).most_common(1)[0][0]
     rows = [record for record in numeric if len(record.fields) == full]
     width = max(filled_width(record.fields) for record in rows)

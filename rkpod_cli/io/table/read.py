@@ -15,6 +15,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from rkpod_cli.compute.memory import require_memory
 from rkpod_cli.data.dataset import check_shape
 from rkpod_cli.errors import RkpodError, listed, warn
 from rkpod_cli.io.input import Request
@@ -22,7 +23,6 @@ from rkpod_cli.io.table.layout import Layout, find_layout
 from rkpod_cli.io.table.numbers import Numbers, is_missing, is_text
 from rkpod_cli.io.table.records import Record, split
 from rkpod_cli.io.table.text import open_lines
-from rkpod_cli.compute.memory import require_memory
 
 PIECE = 2**21  # values held densely at once
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average", re.I)

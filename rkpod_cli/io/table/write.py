@@ -22,7 +22,7 @@ def center_table(model: Model) -> pd.DataFrame:
 
 
 def matrix_table(adata: AnnData) -> pd.DataFrame:
-    """Cell names, annotations, then a column a gene."""
+    """Cell names, annotations, then one column per gene."""
     values = adata.to_df()
     if (values % 1 == 0).all(axis=None):
         values = values.astype(np.int64)

@@ -15,17 +15,17 @@ SETTLED = 1e-4  # a run ends when at most this share of cells moves: none, below
 
 @dataclass(frozen=True)
 class Start:
-    """Where a run begins: at labels, or at centres (μ, k × genes) that it assigns cells to."""
+    """Where a run begins: at labels, or at centres that it assigns cells to."""
 
-    labels: ndarray | None = None
-    mu: ndarray | None = None
+    labels: ndarray | None = None  # by cell: from 0 to k - 1
+    mu: ndarray | None = None  # k × genes, about the offset
 
 
 @dataclass(frozen=True)
 class Run:
     """Where a run ended."""
 
-    labels: ndarray
+    labels: ndarray  # by cell
     mu: ndarray  # k × genes, about the offset
     objective: float
     n_iter: int

@@ -6,10 +6,9 @@ The imputed matrix is dense, so this solver suits the paper's sizes, not an atla
 import numpy as np
 from numpy import ndarray
 
-from rkpod_cli.solver.cells import Cells
+from rkpod_cli.solver.cells import Cells, dense_rows
 from rkpod_cli.solver.descent.direct import Run, Start
 from rkpod_cli.solver.descent.penalties import Penalty
-from rkpod_cli.solver.search.starts import dense_rows
 
 TOLERANCE = 1e-6  # relative fall of the loss at which a loop has converged
 VANISHED = 1e-3  # the ridge step never reaches 0: this share of the data's unit counts as 0
@@ -20,7 +19,7 @@ def descend_mm(
 ) -> list[Run]:
     """Algorithm 1 from each start; `quadratic` takes the supplement's group lasso step."""
     values, weights = dense_rows(cells, np.arange(cells.n_cells))
-    values -= cells.frame.offset
+    values -= cells.baseline.offset
     problem = _Problem(values, weights, k, penalty, max_iter, quadratic, VANISHED * cells.spread)
     return [problem.solve(start) for start in starts]
 

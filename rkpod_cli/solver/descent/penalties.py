@@ -37,7 +37,7 @@ def group_weights(rule: str, unpenalised: ndarray, spread: float) -> ndarray:
 
 def entry_points(cells: Cells, tables: Tables, weights: ndarray | None) -> ndarray:
     """By run and gene, the λ below which the gene is selected while the labels stay as they are."""
-    deviation, mass = tables.moments(cells.frame)
+    deviation, mass = tables.moments(cells.baseline)
     if weights is None:
         gain = np.divide(deviation**2, mass, out=np.zeros_like(mass), where=mass > 0)
         return gain.sum(axis=1) / cells.n_cells
@@ -47,11 +47,14 @@ def entry_points(cells: Cells, tables: Tables, weights: ndarray | None) -> ndarr
 def center_step(
     cells: Cells, tables: Tables, penalty: Penalty, live: ndarray, mu: ndarray
 ) -> ndarray:
-    """Set `mu` of the live runs to the minimiser for their tables; return their objectives."""
+    """Set `mu` of the live runs to the minimiser for their tables; return their objectives.
+
+    `mu` is runs × k × genes, and `live` lists the runs to solve.
+    """
     group = penalty.weights is not None and penalty.lam > 0
     weights = np.ones(cells.n_genes) if penalty.weights is None else penalty.weights
     price = cells.n_cells * penalty.lam * weights
-    genes = (cells.frame.zero_weight, cells.frame.offset, price)
+    genes = (cells.baseline.zero_weight, cells.baseline.offset, price)
     return cells.scatter.sum() + _minimise(tables.sums, tables.sizes, *genes, group, live, mu)
 
 

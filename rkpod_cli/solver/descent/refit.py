@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from rkpod_cli.solver import kernels
-from rkpod_cli.solver.cells import Cells, Frame
-from rkpod_cli.solver.descent.direct import Run
-from rkpod_cli.solver.labelling import Centers
+from rkpod_cli.compute.jit import kernel
 from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.solver.cells import Baseline, Cells
+from rkpod_cli.solver.descent.direct import Run
 from rkpod_cli.solver.descent.tables import Tables
+from rkpod_cli.solver.labelling import Centers
 
 TOLERANCE = 1e-4  # the largest move of a centre, in standard deviations, that ends the refit
 
@@ -27,16 +27,16 @@ class _Mixture:
 
 def soft_refit(cells: Cells, run: Run, max_iter: int) -> ndarray:
     """The mixture's means, as μ; genes that the run left out stay out."""
-    selected, mu, frame = run.selected, run.mu, cells.frame
+    selected, mu, baseline = run.selected, run.mu, cells.baseline
     scatter, total_mass = cells.scatter[selected].sum(), cells.mass[selected].sum()
     # With no variance, the first step takes the run's hard labels and drops its shrinkage.
     variance, shares = 0.0, np.ones(len(mu))
     for _ in range(max_iter if selected.any() else 0):
         mixture = _Mixture(Centers.of(cells, mu), variance, shares)
         tables = cells.runner.total(
-            cells.runner.map(_expect, cells.blocks, frame=frame, mixture=mixture)
+            cells.runner.map(_expect, cells.blocks, baseline=baseline, mixture=mixture)
         )
-        (deviation,), (mass,) = tables.moments(frame)
+        (deviation,), (mass,) = tables.moments(baseline)
         previous = mu
         mu = np.divide(deviation, mass, out=np.zeros_like(mu), where=selected & (mass > 1e-3))
         settled = np.abs(mu - previous).max() <= TOLERANCE * np.sqrt(variance)
@@ -47,7 +47,7 @@ def soft_refit(cells: Cells, run: Run, max_iter: int) -> ndarray:
     return mu
 
 
-def _expect(block: Matrix, frame: Frame, mixture: _Mixture) -> Tables:
+def _expect(block: Matrix, baseline: Baseline, mixture: _Mixture) -> Tables:
     distances, _ = mixture.centers.distances(block)
     excess = distances - distances.min(axis=1, keepdims=True)
     shares = np.exp(-excess / (2 * mixture.variance)) if mixture.variance else excess == 0
@@ -56,6 +56,31 @@ def _expect(block: Matrix, frame: Frame, mixture: _Mixture) -> Tables:
     shares = np.round(shares * 2**20) / 2**20  # so that they add up exactly, in any order
     tables = Tables.empty(1, shares.shape[1], block.n_genes)
     tables.sizes[0] = shares.sum(axis=0)
-    genes = (frame.zero_weight, frame.snap, mixture.centers.slot)
-    kernels.soft_sums(*block.arrays, *genes, shares, tables.sums[0])
+    genes = (baseline.zero_weight, baseline.rounder, mixture.centers.slot)
+    _soft_sums(*block.arrays, *genes, shares, tables.sums[0])
     return tables
+
+
+@kernel()
+def _soft_sums(
+    indptr: ndarray,
+    indices: ndarray,
+    values: ndarray,
+    zero_weight: ndarray,
+    rounder: float,
+    slot: ndarray,
+    shares: ndarray,
+    sums: ndarray,
+) -> None:
+    """Add each cell to the `sums` of `kernels.move` in its given shares, at slotted genes."""
+    count_rounder = 2.0**32
+    for i in range(len(indptr) - 1):
+        for e in range(indptr[i], indptr[i + 1]):
+            j, x = indices[e], np.float64(values[e])
+            if slot[j] < 0:
+                continue
+            weight = (1.0 if x == x else 0.0) - zero_weight[j]
+            for cluster in range(shares.shape[1]):
+                share = shares[i, cluster]
+                sums[cluster, j, 0] += (share * x + rounder) - rounder if x == x else 0.0
+                sums[cluster, j, 1] += (share * weight + count_rounder) - count_rounder

@@ -8,15 +8,15 @@ from itertools import chain
 import numpy as np
 from numpy import ndarray
 
+from rkpod_cli.compute.runner import Runner
 from rkpod_cli.metrics import ari
 from rkpod_cli.options import SolveOptions
-from rkpod_cli.compute.runner import Runner
-from rkpod_cli.solver.search import starts as start_rules
 from rkpod_cli.solver.cells import Cells
 from rkpod_cli.solver.descent.direct import Run, Start, batches, best, descend, first_labels
 from rkpod_cli.solver.descent.mm import descend_mm
 from rkpod_cli.solver.descent.penalties import Penalty, entry_points, group_weights
 from rkpod_cli.solver.descent.tables import Partition
+from rkpod_cli.solver.search import starts as start_rules
 
 PCA_TRIES = 8
 ALIKE = 0.95  # the ARI from which two starts are taken to lead to the same run
@@ -75,7 +75,7 @@ class Search:
             runs.append(best(tried) if tried else self.at(lam))
         return runs
 
-    def filled(self, lam: float) -> Run:
+    def at_refilled(self, lam: float) -> Run:
         """Like `at`, but tries to refill any clusters that the best run lost."""
         run, k = self.at(lam), self.options.k
         while run.n_clusters < k and run.selected.any():

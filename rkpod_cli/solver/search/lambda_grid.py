@@ -45,7 +45,7 @@ def lambda_for_genes(search: Search, wanted: int) -> float:
             lam = (low + high) / 2
         if lam in misses:
             break
-        run = search.filled(lam)
+        run = search.at_refilled(lam)
         count = int(run.selected.sum())
         misses[lam] = (count == 0, abs(count - wanted))
         if abs(count - wanted) <= wanted // 100:

@@ -8,13 +8,13 @@ from numpy import ndarray
 
 from rkpod_cli import metrics
 from rkpod_cli.compute.runner import Runner
-from rkpod_cli.solver.search.lambda_grid import lambda_grid
-from rkpod_cli.solver.labelling import Centers
 from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.solver.labelling import Centers
 from rkpod_cli.solver.search.best_run import Search
+from rkpod_cli.solver.search.lambda_grid import lambda_grid
 
-SUBSAMPLE_CELLS, SUBSAMPLE_CELLS_A_CLUSTER = 1000, 50
-SPLIT_CELLS, SPLIT_CELLS_A_CLUSTER = 600, 60  # with fewer, a third is too small to fit
+SUBSAMPLE_CELLS, SUBSAMPLE_CELLS_PER_CLUSTER = 1000, 50
+SPLIT_CELLS, SPLIT_CELLS_PER_CLUSTER = 600, 60  # with fewer, a third is too small to fit
 SUBSAMPLE_ITERATIONS = 15  # what moves later is a few border cells
 MIDDLE = 0.55  # a little past half way: too few genes cost more accuracy than too many
 NEGLIGIBLE = 0.05  # a difference in 1 - ARI that does not make one λ less stable than another
@@ -22,7 +22,7 @@ NEGLIGIBLE = 0.05  # a difference in 1 - ARI that does not make one λ less stab
 
 @dataclass(frozen=True)
 class Path:
-    """One entry a λ, from the largest to the smallest, and which was chosen."""
+    """One entry per λ, from the largest to the smallest, and which was chosen."""
 
     lam: ndarray
     genes: ndarray
@@ -41,7 +41,9 @@ def select(search: Search, rng: np.random.Generator) -> Path:
     """Fit the sample at each λ of the grid, and choose one."""
     options, runner, n = search.options, search.runner, search.cells.n_cells
     grid = lambda_grid(search)
-    runs = list(runner.track(runner.stream(search.alone().filled, list(grid)), "λ path", len(grid)))
+    runs = list(
+        runner.track(runner.stream(search.alone().at_refilled, list(grid)), "λ path", len(grid))
+    )
     genes = np.array([run.selected.sum() for run in runs])
     clusters = np.array([run.n_clusters for run in runs])
     penalties = [search.penalty(lam).value(run.mu) for lam, run in zip(grid, runs, strict=True)]
@@ -103,9 +105,9 @@ def _instability(
 
 def _three_samples(search: Search, rng: np.random.Generator) -> list[ndarray]:
     n, k, resample = search.cells.n_cells, search.options.k, search.options.resample
-    most = max(SUBSAMPLE_CELLS, SUBSAMPLE_CELLS_A_CLUSTER * k)
+    most = max(SUBSAMPLE_CELLS, SUBSAMPLE_CELLS_PER_CLUSTER * k)
     if resample == "split" or (
-        resample == "auto" and n >= max(SPLIT_CELLS, SPLIT_CELLS_A_CLUSTER * k)
+        resample == "auto" and n >= max(SPLIT_CELLS, SPLIT_CELLS_PER_CLUSTER * k)
     ):
         return [np.sort(third[:most]) for third in np.array_split(rng.permutation(n), 3)]
     return [np.sort(rng.integers(n, size=min(n, most))) for _ in range(3)]

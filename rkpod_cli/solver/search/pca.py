@@ -3,8 +3,8 @@
 import numpy as np
 from numpy import ndarray
 
-from rkpod_cli.solver.cells import Cells, Frame
 from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.solver.cells import Baseline, Cells
 
 OVERSAMPLING = 10
 POWER_STEPS = 3
@@ -17,9 +17,9 @@ class Residuals:
     A missing entry is 0 in it: it pulls its cell in no direction.
     """
 
-    def __init__(self, block: Matrix, frame: Frame, gene_scale: ndarray) -> None:
-        shift = frame.zero_weight * frame.offset
-        observed = np.nan_to_num(block.values - frame.offset[block.indices], copy=False)
+    def __init__(self, block: Matrix, baseline: Baseline, gene_scale: ndarray) -> None:
+        shift = baseline.zero_weight * baseline.offset
+        observed = np.nan_to_num(block.values - baseline.offset[block.indices], copy=False)
         stored = (observed + shift[block.indices]) * gene_scale[block.indices]
         self._stored = block.csr(stored.astype(np.float32))
         self._shift = (shift * gene_scale).astype(np.float32)
@@ -46,7 +46,7 @@ def principal_components(
     if standardise:
         # The floor keeps a gene seen in one or two cells from becoming a component.
         gene_scale = 1 / np.sqrt(cells.scatter + 0.1 * cells.scatter.mean() + 1e-300)
-    residuals = Residuals(cells.matrix, cells.frame, gene_scale)
+    residuals = Residuals(cells.matrix, cells.baseline, gene_scale)
     if cells.n_genes <= EXACT_GENES:
         axes = np.eye(cells.n_genes, dtype=np.float32)
     else:

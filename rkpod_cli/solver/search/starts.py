@@ -3,14 +3,14 @@
 import numpy as np
 from numpy import ndarray
 
-from rkpod_cli.errors import RkpodError
 from rkpod_cli.compute.jit import kernel
 from rkpod_cli.compute.runner import Runner
-from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.descent.direct import Start, batches, best, descend
 from rkpod_cli.data.matrix import Matrix
-from rkpod_cli.solver.search.pca import principal_scores
+from rkpod_cli.errors import RkpodError
+from rkpod_cli.solver.cells import Cells, dense_rows
+from rkpod_cli.solver.descent.direct import Start, batches, best, descend
 from rkpod_cli.solver.descent.penalties import Penalty
+from rkpod_cli.solver.search.pca import principal_scores
 
 KMEANS_ITERATIONS = 20
 SPARSE_PERCENTS = (1, 2, 5, 10, 15, 20, 30, 40, 50, 100)
@@ -36,17 +36,19 @@ def bimodal_starts(cells: Cells, k: int, tries: int, rng: np.random.Generator) -
 
     These find clusters that rest on so few genes that no component shows them.
     """
-    block, frame = cells.matrix, cells.frame
-    stored = np.nan_to_num(np.abs(block.values - frame.offset[block.indices]))
-    zeros = (cells.mass - cells.detected) * np.abs(frame.offset)
+    block, baseline = cells.matrix, cells.baseline
+    stored = np.nan_to_num(np.abs(block.values - baseline.offset[block.indices]))
+    zeros = (cells.mass - cells.detected) * np.abs(baseline.offset)
     gain = (np.bincount(block.indices, stored, cells.n_genes) + zeros) ** 2 / np.maximum(
         cells.mass, 1
     )
-    leading = cells.like(
+    leading = cells.with_matrix(
         block.columns(np.argsort(-gain, kind="stable")[: max(int(k - 1).bit_length(), 1)])
     )
     values, weights = dense_rows(leading, np.arange(cells.n_cells))
-    return [Start(_best_labels(leading, weights * (values - leading.frame.offset), k, tries, rng))]
+    return [
+        Start(_best_labels(leading, weights * (values - leading.baseline.offset), k, tries, rng))
+    ]
 
 
 def _best_labels(
@@ -61,13 +63,13 @@ def _best_labels(
 def imputed_starts(cells: Cells, k: int, count: int, rng: np.random.Generator) -> list[Start]:
     """The paper's `impt`: k random cells, their missing entries filled with the gene's mean."""
     centred = Cells.of(cells.blocks, cells.runner, cells.zero_weight, center=True)
-    mean, starts = centred.frame.offset, []
+    mean, starts = centred.baseline.offset, []
     for _ in range(count):
         values, weights = dense_rows(cells, rng.choice(cells.n_cells, k, replace=False))
         centers = weights * values + (1 - weights) * mean
         if len({row.tobytes() for row in centers}) < k:
             centers += rng.normal(scale=1e-3 * cells.spread, size=centers.shape)
-        starts.append(Start(mu=centers - cells.frame.offset))
+        starts.append(Start(mu=centers - cells.baseline.offset))
     return starts
 
 
@@ -82,7 +84,7 @@ def complete_starts(cells: Cells, k: int, count: int, rng: np.random.Generator) 
             f"--init comp needs {k} cells with nothing missing, and found {len(complete)}. "
             "Use --init auto or --init impt."
         )
-    points = dense_rows(cells, rng.permutation(complete)[: max(1000, k)])[0] - cells.frame.offset
+    points = dense_rows(cells, rng.permutation(complete)[: max(1000, k)])[0] - cells.baseline.offset
     return [Start(mu=points[_spread_rows(points, k, rng)]) for _ in range(count)]
 
 
@@ -103,17 +105,6 @@ def split_starts(cells: Cells, k: int, labels: ndarray) -> list[Start]:
         split[rows[side > 0]] = sizes.argmin()
         starts.append(Start(split))
     return starts
-
-
-def dense_rows(cells: Cells, rows: ndarray) -> tuple[ndarray, ndarray]:
-    """Some rows of a sample as dense values, with 0 for NaN, and their weights."""
-    values = np.zeros((len(rows), cells.n_genes))
-    block = cells.matrix
-    for out, row in zip(values, rows, strict=True):
-        entries = slice(block.indptr[row], block.indptr[row + 1])
-        out[block.indices[entries]] = block.values[entries]
-    weights = np.where(values == 0, cells.frame.zero_weight, ~np.isnan(values))
-    return np.nan_to_num(values), weights
 
 
 def _spread_rows(points: ndarray, k: int, rng: np.random.Generator) -> ndarray:

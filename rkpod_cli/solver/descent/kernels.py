@@ -1,10 +1,11 @@
-"""The loops over stored entries. Zeros are never visited.
+"""The descent's loops over stored entries. Zeros are never visited.
 
-Each takes a block's `Matrix.arrays` first. `zero_weight` and `offset` have one value a gene.
+Those that read cells take a block's `Matrix.arrays` first. `zero_weight` (α) and `offset` (m)
+have one value per gene. The notation is that of docs/method.md.
 
-Sums over cells are exact: `(x + snap) - snap` rounds each term to a grid on which float64 holds
-any partial sum. So tables do not drift as cells move, and do not depend on how the cells are
-split between blocks, threads or machines.
+Sums over cells are exact: `(x + rounder) - rounder` rounds each term to a grid on which float64
+holds any partial sum. So tables do not drift as cells move, and do not depend on how the cells
+are split between blocks, threads or machines.
 """
 
 import numpy as np
@@ -13,23 +14,7 @@ from numpy import ndarray
 from rkpod_cli.compute.jit import kernel
 
 UNROLL = 4
-
-
-@kernel()
-def census(
-    indptr: ndarray, indices: ndarray, values: ndarray, offset: ndarray, snap: float
-) -> ndarray:
-    """By gene: non-zero entries, NaN entries, their sum, and their squares about the offset."""
-    out = np.zeros((len(offset), 4))
-    for e in range(indptr[0], indptr[-1]):
-        j, x = indices[e], np.float64(values[e])
-        if x == x:
-            out[j, 0] += 1.0
-            out[j, 2] += (x + snap) - snap
-            out[j, 3] += (x - offset[j]) ** 2
-        else:
-            out[j, 1] += 1.0
-    return out
+VECTOR = 16  # float32 lanes: a table padded to a multiple of this leaves no scalar remainder
 
 
 @kernel("contract")
@@ -46,10 +31,15 @@ def nearest(
 ) -> ndarray:
     """Each cell's nearest centre, for several runs side by side. Ties keep the current label.
 
-    `table[s, l * runs + r]` is centre l of run r at a selected gene, in float32, and `base` is
-    the cost of an all-zero cell. An entry at gene j has the kind 2j, or 2j + 1 if it is NaN.
-    `slot[kind]` is its row s, or -1 if it changes no cost. With (a, b, m, g) = `terms[kind]`,
-    it adds c (a c + b + g (x - m)) to the cost of a centre c.
+    Cell i goes to the cluster l that minimises Σ_j a_ij (x_ij - m_j - μ_lj)². Less its value at
+    μ = 0, which is the same for all l, that is
+
+        Σ_j α μ (μ + 2m)                                     as if the cell were all zeros
+        + Σ_{j: x_ij ≠ 0} μ ((1 - α) μ - 2αm - 2 (x - m))    for each observed value
+        + Σ_{j: x_ij is NaN} μ (-α μ - 2αm)                  for each NaN
+
+    `pack` makes `slot`, `terms`, `table` and `base`. `current` is runs × cells, -1 for no label
+    yet; the result has the same shape.
     """
     runs, n = current.shape
     width = table.shape[1]
@@ -85,7 +75,7 @@ def nearest(
         for t in range(count, count + UNROLL):
             row[np.uint64(t)], square[np.uint64(t)], linear[np.uint64(t)] = 0, 0.0, 0.0
 
-        # Four entries a sweep, so that the costs are loaded and stored a quarter as often.
+        # Four entries per sweep, so that the costs are loaded and stored a quarter as often.
         for w in range(width):
             cost[w] = base[w]
         for sweep in range((count + UNROLL - 1) // UNROLL):
@@ -119,7 +109,7 @@ def move(
     indices: ndarray,
     values: ndarray,
     zero_weight: ndarray,
-    snap: float,
+    rounder: float,
     live: ndarray,
     target: ndarray,
     labels: ndarray,
@@ -150,7 +140,7 @@ def move(
                 j, seen = indices[e], values[e] == values[e]
                 # NaN becomes 0 by its bits: a branch here would be mispredicted at every NaN.
                 x = np.uint32(bits[e] * seen).view(np.float32)
-                value, weight = (x + snap) - snap, seen - zero_weight[j]
+                value, weight = (x + rounder) - rounder, seen - zero_weight[j]
                 sums[run, joined, j, 0] += value
                 sums[run, joined, j, 1] += weight
                 if old >= 0:
@@ -159,63 +149,47 @@ def move(
 
 
 @kernel()
-def distances(
-    indptr: ndarray,
-    indices: ndarray,
-    values: ndarray,
-    zero_weight: float,
-    slot: ndarray,
-    centers: ndarray,
-) -> tuple[ndarray, ndarray]:
-    """Weighted squared distances in float64, and each cell's count of non-zero observed genes.
+def pack(
+    mu: ndarray, live: ndarray, zero_weight: ndarray, offset: ndarray, scale: float
+) -> tuple[ndarray, ndarray, ndarray, ndarray]:
+    """Lay the live runs' centres out as `kernels.nearest` reads them, all times `scale`.
 
-    `centers[slot[j]]` holds the centres at gene j, offset included; other genes have slot -1.
-    A cell's result depends on no other cell.
+    `mu` is runs × k × genes, and `live` lists the runs to pack. Costs are measured from that of
+    μ = 0, so a gene that no run selects drops out. An entry at gene j has the kind 2j, or 2j + 1
+    if it is NaN. Returns:
+
+    slot[kind]               the gene's row s of `table`, or -1 if the entry changes no cost
+    terms[kind]              (q, b, m, g): the entry adds μ (q μ + b + g (x - m)) to a cost. That is
+                             (1 - α, -2αm, m, -2) for a value, and (-α, -2αm, 0, 0) for NaN
+    table[s, l * runs + r]   μ_lj of run r, in float32
+    base[l * runs + r]       Σ_j α μ (μ + 2m), the cost of an all-zero cell
     """
-    n, (p, k) = len(indptr) - 1, centers.shape
-    out, detected = np.zeros((n, k)), np.zeros(n, np.int64)
-    everywhere, stored = np.zeros(k), np.empty(k)
-    for s in range(p):
+    runs, (_, k, p) = len(live), mu.shape
+    used = np.zeros(p, np.bool_)
+    for run in live:
         for cluster in range(k):
-            everywhere[cluster] += centers[s, cluster] ** 2
-    for i in range(n):
-        stored[:] = 0.0
-        count = 0
-        for e in range(indptr[i], indptr[i + 1]):
-            s, x = slot[indices[e]], np.float64(values[e])
-            if s < 0:
-                continue
+            for j in range(p):
+                used[j] |= mu[run, cluster, j] != 0.0
+    genes, count = np.empty(p, np.uint32), 0
+    slot, terms = np.full(2 * p, -1, np.int32), np.zeros((2 * p, 4), np.float32)
+    for j in range(p):
+        if used[j]:
+            alpha, mean = zero_weight[j], np.float32(offset[j])
+            slot[2 * j], slot[2 * j + 1] = count, count if alpha > 0.0 else -1
+            terms[2 * j, 0], terms[2 * j + 1, 0] = 1.0 - alpha, -alpha
+            terms[2 * j, 1] = -2.0 * scale * (alpha * offset[j] + (mean - offset[j]))
+            terms[2 * j + 1, 1] = -2.0 * scale * alpha * offset[j]
+            terms[2 * j, 2], terms[2 * j, 3] = mean, -2.0 * scale
+            genes[count] = j
             count += 1
-            detected[i] += x == x
-            for cluster in range(k):
-                stored[cluster] += centers[s, cluster] ** 2
-                out[i, cluster] += (x - centers[s, cluster]) ** 2 if x == x else 0.0
-        if count < p:  # the cell has zeros; otherwise the difference is only rounding
-            for cluster in range(k):
-                out[i, cluster] += zero_weight * max(everywhere[cluster] - stored[cluster], 0.0)
-    return out, detected
-
-
-@kernel()
-def soft_sums(
-    indptr: ndarray,
-    indices: ndarray,
-    values: ndarray,
-    zero_weight: ndarray,
-    snap: float,
-    slot: ndarray,
-    shares: ndarray,
-    sums: ndarray,
-) -> None:
-    """Add each cell to the `sums` of `move` in its given shares, at genes that have a slot."""
-    count_snap = 2.0**32
-    for i in range(len(indptr) - 1):
-        for e in range(indptr[i], indptr[i + 1]):
-            j, x = indices[e], np.float64(values[e])
-            if slot[j] < 0:
-                continue
-            weight = (1.0 if x == x else 0.0) - zero_weight[j]
-            for cluster in range(shares.shape[1]):
-                share = shares[i, cluster]
-                sums[cluster, j, 0] += (share * x + snap) - snap if x == x else 0.0
-                sums[cluster, j, 1] += (share * weight + count_snap) - count_snap
+    width = -(-runs * k // VECTOR) * VECTOR
+    table, base = np.zeros((max(count, 1), width), np.float32), np.zeros(width, np.float32)
+    for cluster in range(k):
+        for r in range(runs):
+            center, column, zero_cost = mu[live[r], cluster], np.uint64(cluster * runs + r), 0.0
+            for s in range(count):
+                value = scale * center[genes[s]]
+                table[s, column] = value
+                zero_cost += zero_weight[genes[s]] * value * (value + 2 * scale * offset[genes[s]])
+            base[column] = zero_cost
+    return slot, terms, table, base

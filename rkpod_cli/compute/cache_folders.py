@@ -1,0 +1,37 @@
+"""Somewhere for numba and matplotlib to cache, even where home is read-only."""
+
+import os
+import tempfile
+from functools import cache
+from pathlib import Path
+
+
+@cache
+def ensure_cache_folders() -> None:
+    """Give numba and matplotlib a cache where home is read-only; call before importing them."""
+    home_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    if _writable(home_cache):
+        return
+    fallback = _private_temporary_folder()
+    os.environ.setdefault("NUMBA_CACHE_DIR", str(fallback / "numba"))
+    os.environ.setdefault("MPLCONFIGDIR", str(fallback / "matplotlib"))
+
+
+def _writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _private_temporary_folder() -> Path:
+    # numba loads code from its cache, so a folder that others can write to is never reused.
+    if hasattr(os, "getuid"):
+        folder = Path(tempfile.gettempdir()) / f"rkpod-cache-{os.getuid()}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+        if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+            return folder
+    return Path(tempfile.mkdtemp(prefix="rkpod-cache-"))

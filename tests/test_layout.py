@@ -1,0 +1,46 @@
+"""The package's shape: imports point only downwards."""
+
+import ast
+
+import pytest
+from helpers import ROOT
+
+PACKAGE = ROOT / "rkpod_cli"
+# From the bottom up. Names on one line do not import each other.
+LAYERS = {
+    "rkpod_cli": [
+        "errors metrics",
+        "options compute",
+        "data simulate",
+        "solver",
+        "prepare",
+        "results",
+        "pipeline",
+        "io plots",
+        "api estimator pl",
+        "cli",
+    ],
+    "rkpod_cli.solver": ["cells", "labelling", "descent", "search", "fit"],
+}
+
+
+def imported(file):
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_point_only_downwards(package):
+    level = {name: depth for depth, names in enumerate(LAYERS[package]) for name in names.split()}
+    folder = ROOT.joinpath(*package.split("."))
+    for file in folder.rglob("*.py"):
+        own = file.relative_to(folder).parts[0].removesuffix(".py")
+        inside = [name for name in imported(file) if name.startswith(f"{package}.")]
+        used = {name.removeprefix(f"{package}.").split(".")[0] for name in inside}
+        below = (level[name] < level[own] for name in used - {own, "__version__"})
+        assert own.startswith("__") or all(below), file
+
+
+def test_few_modules_lie_at_the_top():
+    assert len(list(PACKAGE.glob("[a-z]*.py"))) <= 7
