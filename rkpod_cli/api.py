@@ -14,7 +14,7 @@ from rkpod_cli.compute.threads import thread_count
 from rkpod_cli.data.dataset import Dataset
 from rkpod_cli.data.matrix_choice import MatrixChoice, warn_about_names
 from rkpod_cli.io.read import read_model
-from rkpod_cli.options import DEFAULT_KEY, PrepareOptions, SolveOptions, take
+from rkpod_cli.options import DEFAULT_KEY, PrepareOptions, Restriction, SolveOptions, take
 from rkpod_cli.results.fields import check_key, result_fields
 from rkpod_cli.results.model import Model
 from rkpod_cli.results.result import Result
@@ -22,7 +22,7 @@ from rkpod_cli.results.result import Result
 
 def fit(
     adata: AnnData,
-    k: int,
+    k: int | str = SolveOptions.k,
     *,
     key_added: str = DEFAULT_KEY,
     copy: bool = False,
@@ -32,9 +32,12 @@ def fit(
     preprocess: str = PrepareOptions.preprocess,
     top_genes: int | None = None,
     mask_var: str | None = None,
+    exclude_genes: str | Sequence[str] = (),
+    restrict_to: Restriction | None = None,
     missing: str = PrepareOptions.missing,
     zero_weight: float | None = None,
     center: bool = SolveOptions.center,
+    search: str = SolveOptions.search,
     penalty: str = SolveOptions.penalty,
     weights: str = SolveOptions.weights,
     lam: float | str = SolveOptions.lam,
@@ -58,7 +61,9 @@ def fit(
     adata
         Cells × genes: counts, log values, or any numbers with NaN. Its matrices are not changed.
     k
-        The number of clusters.
+        The number of clusters, or `'auto'` for as many as are distinct.
+    restrict_to
+        `(column, [values])`, as in scanpy, or `'COL=A,B'`: cluster only those cells.
     key_added
         The name of the fields written.
     copy
@@ -80,7 +85,7 @@ def fit(
     `varm[f'{key_added}_centers']`
         Genes × k centres on the prepared scale; NaN for genes not considered.
     `uns[key_added]`, `uns[f'{key_added}_colors']`
-        The parameters, the λ path and the model that `predict` needs; the clusters' colours.
+        The parameters, the evidence for k and λ, and the model for `predict`; the colours.
     """
     arguments = dict(locals())
     check_key(key_added, adata.obs.columns, adata.uns)
@@ -88,7 +93,7 @@ def fit(
     return _store(adata, data, pipeline.fit(data, preparing, solving, runner), key_added, copy)
 
 
-def select_lambda(adata: AnnData, k: int, **options: Any) -> pd.DataFrame:
+def select_lambda(adata: AnnData, k: int | str = SolveOptions.k, **options: Any) -> pd.DataFrame:
     """The λ path that `fit` chooses from. `adata` is not changed.
 
     Takes the arguments of `fit`, less `key_added`, `copy`, `lam`, `n_genes` and `refit`.
@@ -102,7 +107,7 @@ def select_lambda(adata: AnnData, k: int, **options: Any) -> pd.DataFrame:
     for name in options:
         if name not in defaults or name in ("key_added", "copy", "lam", "n_genes", "refit"):
             raise TypeError(f"select_lambda() got an unexpected keyword argument {name!r}")
-    return pipeline.select_lambda(*_job(adata, defaults | options | {"k": k}))[1]
+    return pipeline.select_lambda(*_job(adata, defaults | options | {"k": k}))[-1]
 
 
 def predict(

@@ -18,6 +18,8 @@ from rkpod_cli.data.dataset import ArrayRows, Span
 from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.errors import OptionError
 from rkpod_cli.options import PrepareOptions, SolveOptions, take
+from rkpod_cli.results.doubts import warn_if_alike
+from rkpod_cli.results.hierarchy import Hierarchy
 from rkpod_cli.solver import fit as solver
 from rkpod_cli.solver.cells import Cells
 from rkpod_cli.solver.labelling import Centers
@@ -30,7 +32,10 @@ class RegularizedKPOD(ClusterMixin, BaseEstimator):
 
     Parameters
     ----------
-    n_clusters : int, default=8
+    n_clusters : int or 'auto', default=8
+        'auto' finds as many as are distinct, which may be one.
+    search : {'auto', 'types', 'objective'}, default='auto'
+        Follow the gaps between groups, or take the lowest objective. See docs/method.md.
     penalty : {'group', 'l0', 'none'}, default='group'
     lam : float or 'auto', default='auto'
         The penalty's strength, per sample. 'auto' chooses it by `criterion`.
@@ -52,6 +57,8 @@ class RegularizedKPOD(ClusterMixin, BaseEstimator):
         Clusters, numbered by falling size.
     cluster_centers_ : ndarray of shape (n_clusters, n_features_in_)
         There are fewer rows if clusters ended empty, which raises a ConvergenceWarning.
+    n_clusters_ : int
+        The number of clusters that have samples.
     support_ : ndarray of shape (n_features_in_,)
         True at the selected features.
     lambda_ : float
@@ -70,8 +77,9 @@ class RegularizedKPOD(ClusterMixin, BaseEstimator):
 
     def __init__(
         self,
-        n_clusters: int = 8,
+        n_clusters: int | str = 8,
         *,
+        search: str = SolveOptions.search,
         penalty: str = SolveOptions.penalty,
         lam: float | str = SolveOptions.lam,
         n_features: int | None = None,
@@ -89,6 +97,7 @@ class RegularizedKPOD(ClusterMixin, BaseEstimator):
         threads: int | None = None,
     ) -> None:
         self.n_clusters = n_clusters
+        self.search = search
         self.penalty = penalty
         self.lam = lam
         self.n_features = n_features
@@ -119,7 +128,7 @@ class RegularizedKPOD(ClusterMixin, BaseEstimator):
             raise ValueError(re.sub(r"-k\b|--[a-z-]+", _parameter_name, str(error))) from None
         blocks = self._blocks(X, reset=True)
         cells = Cells.of(blocks, runner, self.zero_weight, self.center)
-        if cells.n_cells < self.n_clusters:
+        if self.n_clusters != "auto" and cells.n_cells < int(self.n_clusters):
             raise ValueError(
                 f"n_samples={cells.n_cells} should be >= n_clusters={self.n_clusters}."
             )
@@ -129,15 +138,16 @@ class RegularizedKPOD(ClusterMixin, BaseEstimator):
         self.support_ = found.centers.selected
         self.lambda_, self.objective_, self.n_iter_ = found.lam, found.objective, found.n_iter
         self._zero_weight = self.zero_weight
-        if (count := len(self.cluster_centers_)) < self.n_clusters:
-            message = (
-                f"Only {count} of {self.n_clusters} clusters have samples. Lower lam or n_clusters."
-            )
+        self.n_clusters_ = count = len(self.cluster_centers_)
+        if count < found.k:
+            message = f"Only {count} of {found.k} clusters have samples. Lower lam or n_clusters."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         elif not found.converged:
             warnings.warn(
                 "The labels did not settle. Raise max_iter.", ConvergenceWarning, stacklevel=2
             )
+        if self.n_clusters != "auto" and (hierarchy := Hierarchy.of(found)) is not None:
+            warn_if_alike(hierarchy, list(map(str, range(count))), "n_clusters='auto'")
         return self
 
     def predict(self, X: Any) -> ndarray:

@@ -1,6 +1,6 @@
 """Agreement between two labellings of the same cells.
 
-scikit-learn has both measures, but importing it would add a second to every fit.
+scikit-learn has ARI and CER, but importing it would add a second to every fit.
 """
 
 import numpy as np
@@ -32,3 +32,24 @@ def cer(first: ndarray, second: ndarray) -> float:
     """The paper's classification error rate: the share of pairs on which the two disagree."""
     both, left, right, pairs = _pairs(first, second)
     return (left + right - 2 * both) / max(pairs, 1)
+
+
+def f1_table(first: ndarray, second: ndarray) -> ndarray:
+    """The F1 score of each group of the first labelling against each group of the second."""
+    shape = int(first.max()) + 1, int(second.max()) + 1
+    places = first.astype(np.int64) * shape[1] + second
+    shared = np.bincount(places, minlength=shape[0] * shape[1]).reshape(shape)
+    return 2 * shared / np.maximum(shared.sum(axis=1)[:, None] + shared.sum(axis=0), 1)
+
+
+def matched_f1(truth: ndarray, labels: ndarray) -> ndarray:
+    """Each true type's F1, under the best one-to-one match; 0 for a type left without a cluster.
+
+    Their mean is macro F1.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    table = f1_table(np.unique(truth, return_inverse=True)[1], labels)
+    scores, matched = np.zeros(len(table)), linear_sum_assignment(table, maximize=True)
+    scores[matched[0]] = table[matched]
+    return scores

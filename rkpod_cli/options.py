@@ -1,6 +1,7 @@
 """Every setting of a fit, with its default and its check. Imports no numerical library."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -9,6 +10,7 @@ from typing import Any, TypeVar
 from rkpod_cli.errors import OptionError
 
 Options = TypeVar("Options")
+Restriction = str | tuple[str, Sequence[str]]  # "COL=A,B", or scanpy's (COL, [A, B])
 
 DEFAULT_KEY = "rkpod"
 TOP_GENES = 2000
@@ -19,12 +21,18 @@ MAX_STARTS = 10_000
 CHOICES = {
     "preprocess": ("auto", "counts", "log", "none"),
     "missing": ("auto", "dropout", "zeros", "nan"),
+    "search": ("auto", "types", "objective"),
     "penalty": ("group", "l0", "none"),
     "weights": ("adaptive", "paper", "uniform"),
     "criterion": ("instability", "raw-instability", "bic"),
     "resample": ("auto", "split", "bootstrap"),
     "solver": ("direct", "mm", "mm-quadratic"),
     "init": ("auto", "pca", "impt", "comp", "sparse"),
+}
+# Human, mouse and fly symbols, after any genome prefix. RPS6KA1 and its like are kinases.
+GENE_FAMILIES = {
+    "mito": r"(?i)(^|_)mt[-:]",
+    "ribo": r"(?i)(^|_)rp([ls]\d+(?:[abl]\d?|al|[xy]\d?)?|lp\d|sa)$",
 }
 PAPER_GRID = tuple(10 ** (-3 + 4 * step / 19) for step in range(20))
 
@@ -36,6 +44,8 @@ class PrepareOptions:
     preprocess: str = "auto"
     top_genes: int | None = None  # TOP_GENES for expression data, else all
     mask_var: str | None = None
+    exclude_genes: str | Sequence[str] = ()
+    restrict_to: Restriction | None = None
     missing: str = "auto"
     zero_weight: float | None = None  # ZERO_WEIGHT under dropout
 
@@ -43,6 +53,16 @@ class PrepareOptions:
         _check_choices(self)
         if self.top_genes is not None:
             _check_whole("--top-genes", self.top_genes, 0)
+        for pattern in self.excluded:
+            try:
+                re.compile(pattern)
+            except (re.error, TypeError) as error:
+                raise OptionError(
+                    f"--exclude-genes takes mito, ribo or a regular expression; {pattern!r} is "
+                    f"none of them ({error})."
+                ) from None
+        if isinstance(self.restrict_to, str) and not re.fullmatch(".+=.+", self.restrict_to):
+            raise OptionError(f"--restrict-to takes COL=A,B, not {self.restrict_to!r}.")
         if self.zero_weight is None:
             return
         if self.missing in ("zeros", "nan"):
@@ -53,12 +73,24 @@ class PrepareOptions:
         if not (isinstance(self.zero_weight, Real) and 0 <= self.zero_weight <= 1):
             raise OptionError(f"--zero-weight must be from 0 to 1, not {self.zero_weight!r}.")
 
+    @property
+    def excluded(self) -> list[str]:
+        given = self.exclude_genes or ()
+        return [given] if isinstance(given, str) else list(given)
+
+    @property
+    def restricted_column(self) -> str | None:
+        if isinstance(self.restrict_to, str):
+            return self.restrict_to.partition("=")[0]
+        return self.restrict_to[0] if self.restrict_to else None
+
 
 @dataclass(frozen=True, kw_only=True)
 class SolveOptions:
     """The model, and how it is fitted."""
 
-    k: int
+    k: int | str = "auto"
+    search: str = "auto"
     center: bool = True
     penalty: str = "group"
     weights: str = "adaptive"
@@ -77,7 +109,14 @@ class SolveOptions:
 
     def __post_init__(self) -> None:
         _check_choices(self)
-        _check_whole("-k", self.k, 1, MAX_K)
+        if self.k != "auto" and not (isinstance(self.k, Integral) and 1 <= int(self.k) <= MAX_K):
+            raise OptionError(
+                f"-k must be auto or a whole number from 1 to {MAX_K:,}, not {self.k!r}."
+            )
+        if self.search == "types" and self.objective_flags:
+            raise OptionError(
+                f"{self.objective_flags[0]} belongs to --search objective. Drop one of them."
+            )
         _check_whole("--repeats", self.repeats, 1, MAX_STARTS)
         _check_whole("--max-iter", self.max_iter, 1)
         _check_whole("--seed", self.seed, 0)
@@ -97,6 +136,15 @@ class SolveOptions:
             raise OptionError(
                 f"--grid must be auto, paper or numbers from 0 up, not {self.grid!r}."
             )
+
+    @property
+    def objective_flags(self) -> list[str]:
+        """The options given that only the search for the lowest objective has."""
+        flags = ["--penalty none"] * (self.penalty == "none") + ["--no-center"] * (not self.center)
+        for name in ("weights", "criterion", "resample", "solver", "init", "n_init"):
+            if (value := getattr(self, name)) != getattr(SolveOptions, name):
+                flags.append(f"--{name.replace('_', '-')} {value}")
+        return flags
 
     def _grid_is_valid(self) -> bool:
         if isinstance(self.grid, str):

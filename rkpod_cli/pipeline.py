@@ -1,6 +1,7 @@
 """Prepare, then solve: the steps that the commands and the Python API share."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,50 +15,62 @@ from rkpod_cli.errors import OptionError, warn
 from rkpod_cli.options import PrepareOptions, SolveOptions
 from rkpod_cli.prepare.recipe import Recipe, learn
 from rkpod_cli.prepare.replay import match_genes, replay
+from rkpod_cli.prepare.restrict import Subset, restrict
 from rkpod_cli.prepare.sample import read_sample
 from rkpod_cli.prepare.transform import Transform
+from rkpod_cli.results import doubts
+from rkpod_cli.results.hierarchy import Hierarchy
 from rkpod_cli.results.model import PATH_COLUMNS, Model
 from rkpod_cli.results.result import Result
 from rkpod_cli.solver import fit as solver
 from rkpod_cli.solver.cells import Cells
+from rkpod_cli.solver.checks import check_k
 from rkpod_cli.solver.labelling import Centers, Labels
+from rkpod_cli.solver.search.lambda_grid import given_grid
 from rkpod_cli.solver.search.lambda_path import Path
 
 BYTES_PER_CELL = 250  # its name, labels and margin
 
 
 def fit(data: Dataset, preparing: PrepareOptions, solving: SolveOptions, runner: Runner) -> Result:
-    recipe, cells = _prepare(data, preparing, solving, runner)
+    recipe, cells, subset = _prepare(data, preparing, solving, runner)
     found = solver.fit(cells, solving)
-    path = None if found.path is None else _path_table(found.path)
-    sizes = found.labels.sizes(len(found.centers.values))
-    _warn_if_poor(found, sizes, solving)
-    params = {name: value for name, value in vars(solving).items() if value is not None}
-    rule = (
-        "fixed" if params.pop("lam") != "auto" or solving.penalty == "none" else solving.criterion
-    )
-    params |= {"lambda": found.lam, "lambda_from": "n_genes" if solving.n_genes else rule}
-    params |= {"grid": solving.grid if isinstance(solving.grid, str) else "given"}
-    params |= {name: getattr(recipe, name) for name in ("preprocess", "missing", "zero_weight")}
-    params |= data.choice
+    sizes, hierarchy = found.labels.sizes(len(found.centers.values)), Hierarchy.of(found)
+    params = _params(found, recipe, solving) | data.choice
+    if preparing.excluded:
+        params["exclude_genes"] = "|".join(preparing.excluded)
+    if subset is not None and subset.prefix:
+        params |= {"restrict_to": preparing.restricted_column, "prefix": subset.prefix}
     model = Model(
-        params, recipe, found.centers, found.offset, found.detection, sizes, found.objective, path
+        params=params,
+        recipe=recipe,
+        centers=found.centers,
+        offset=found.offset,
+        detection=found.detection,
+        sizes=sizes,
+        objective=found.objective,
+        path=None if found.path is None else _path_table(found.path, found.search, solving),
+        hierarchy=hierarchy,
     )
+    doubts.warn_if_poor(found, sizes, solving)
+    if hierarchy is not None and solving.k != "auto":
+        doubts.warn_if_alike(hierarchy, model.names)
     entries = cells.n_cells * cells.n_genes
     missing = cells.absent.sum() if recipe.zero_weight == 1 else entries - cells.detected.sum()
-    return Result(model, found.labels, recipe.considered, float(missing / entries))
+    return Result(model, found.labels, recipe.considered, float(missing / entries), subset)
 
 
 def select_lambda(
     data: Dataset, preparing: PrepareOptions, solving: SolveOptions, runner: Runner
-) -> tuple[Recipe, pd.DataFrame]:
+) -> tuple[Recipe, int, pd.DataFrame]:
+    """The recipe, k as given or chosen, and the path."""
     if solving.penalty == "none":
         raise OptionError("--penalty none has no λ to select. Use --penalty group or l0.")
-    recipe, cells = _prepare(data, preparing, solving, runner)
-    path = solver.lambda_path(cells, solving)
-    if path.clusters[path.chosen] < solving.k:
-        warn(f"No λ of the grid keeps {solving.k} clusters. Try smaller values, or a lower -k.")
-    return recipe, _path_table(path)
+    recipe, cells, _ = _prepare(data, preparing, solving, runner)
+    path, plan = solver.lambda_path(cells, solving)
+    if path.clusters[path.chosen] < plan.k:
+        warn(f"No λ of the grid keeps {plan.k} clusters. Try smaller values, or a lower -k.")
+    return recipe, plan.k, _path_table(path, plan.search.name, solving)
 
 
 def predict(model: Model, data: Dataset, preprocess: str, runner: Runner) -> Result:
@@ -67,7 +80,7 @@ def predict(model: Model, data: Dataset, preprocess: str, runner: Runner) -> Res
     spans = data.spans(runner.parts(data.n_blocks))
     parts = runner.scan("labelling", _label, spans, transform=transform, centers=centers)
     labels = Labels.join(runner.fetch(parts))
-    _warn_if_undecided(labels, len(model.sizes))
+    doubts.warn_if_undecided(labels, len(model.sizes))
     # Stored with the result, the model must say which matrix of this input it labelled, and how.
     params = {
         name: value for name, value in model.params.items() if name not in vars(MatrixChoice())
@@ -90,8 +103,10 @@ def _label(span: Span, transform: Transform, centers: Centers) -> Labels:
 
 def _prepare(
     data: Dataset, preparing: PrepareOptions, solving: SolveOptions, runner: Runner
-) -> tuple[Recipe, Cells]:
-    solver.check_k(solving.k, data.n_cells)
+) -> tuple[Recipe, Cells, Subset | None]:
+    subset = restrict(data.obs, preparing)
+    data = data if subset is None else data.only(subset.rows)
+    check_k(solving.k, data.n_cells)
     sample = read_sample(data, runner)
     recipe = learn(sample, data, preparing)
     transform = recipe.own_transform()
@@ -104,46 +119,26 @@ def _prepare(
             (held + BYTES_PER_CELL) * data.n_cells, f"Holding {data.n_cells:,} cells", fix
         )
         blocks = runner.scan("preparing", transform.read, data.spans(runner.parts(data.n_blocks)))
-    return recipe, Cells.of(blocks, runner, recipe.zero_weight, solving.center)
+    return recipe, Cells.of(blocks, runner, recipe.zero_weight, solving.center), subset
 
 
-def _path_table(path: Path) -> pd.DataFrame:
-    last = len(path.lam) - 1
-    if last and path.chosen in (0, last):
-        beyond = "smaller" if path.chosen else "larger"
-        warn(
-            f"The chosen λ ({path.choice:.4g}) is at the edge of the grid, so a {beyond} one may "
-            "be better. Give other values with --grid."
-        )
+def _params(found: solver.Fit, recipe: Recipe, solving: SolveOptions) -> dict[str, Any]:
+    """The options as they were settled."""
+    params = {name: value for name, value in vars(solving).items() if value is not None}
+    fixed = params.pop("lam") != "auto" or solving.penalty == "none"
+    rule = "n_genes" if solving.n_genes else "fixed" if fixed else solving.criterion
+    params |= {"k": found.k, "k_from": "auto" if solving.k == "auto" else "given"}
+    params |= {"search": found.search, "lambda": found.lam, "lambda_from": rule}
+    params |= {"grid": solving.grid if isinstance(solving.grid, str) else "given"}
+    return params | {
+        name: getattr(recipe, name) for name in ("preprocess", "missing", "zero_weight")
+    }
+
+
+def _path_table(path: Path, search: str, solving: SolveOptions) -> pd.DataFrame:
+    # The search for types fits its grid around the number of genes that it prefers.
+    if search == "objective" or given_grid(solving) is not None:
+        doubts.warn_if_at_edge(path)
     chosen = np.arange(len(path.lam)) == path.chosen
     columns = (path.lam, path.genes, path.clusters, path.loss, path.criterion, path.se, chosen)
     return pd.DataFrame(dict(zip(PATH_COLUMNS, columns, strict=True)))
-
-
-def _warn_if_poor(found: solver.Fit, sizes: np.ndarray, options: SolveOptions) -> None:
-    selected = int(found.centers.selected.sum())
-    fix = "Lower --lambda, ask for more with --n-genes, or lower -k."
-    if options.penalty == "none" or found.path is not None:
-        fix = "The data may not hold so many distinct groups: lower -k."
-    if options.k > 1 and not selected:
-        warn(f"No gene was selected, so all cells are in one cluster. {fix}")
-    elif len(sizes) < options.k:
-        warn(f"Only {len(sizes)} of {options.k} clusters have cells. {fix}")
-    elif options.n_genes and abs(selected - options.n_genes) > max(options.n_genes // 4, 1):
-        warn(f"--n-genes asked for {options.n_genes}; the nearest that any λ gave was {selected}.")
-    if singletons := np.count_nonzero(sizes == 1):
-        warn(
-            f"{singletons} of the clusters hold a single cell. Remove outlying cells, or lower -k."
-        )
-    if not found.converged:
-        warn(f"The labels were still changing after {found.n_iter} iterations. Raise --max-iter.")
-    _warn_if_undecided(found.labels, len(sizes))
-
-
-def _warn_if_undecided(labels: Labels, n_clusters: int) -> None:
-    if n_clusters > 1 and (count := np.count_nonzero(labels.margin == 0)):
-        warn(
-            f"{count:,} of {len(labels.margin):,} cells are undecided: "
-            "nothing observed in the selected "
-            "genes tells their clusters apart. They have a label, and a margin of 0."
-        )

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from rkpod_cli.compute.threads import thread_count
 from rkpod_cli.errors import RkpodError
 from rkpod_cli.io.figure import check_figure, save_figure
+from rkpod_cli.plots.choice_of_k import draw_choice_of_k
 from rkpod_cli.plots.embedding import fitted_choice, stored_or_computed
 from rkpod_cli.plots.genes import draw_genes
 from rkpod_cli.plots.heatmap import draw_heatmap
@@ -21,10 +22,10 @@ from rkpod_cli.plots.path import draw_path
 from rkpod_cli.plots.states import draw_states
 from rkpod_cli.plots.style import cluster_colors
 from rkpod_cli.plots.umap import draw_umap
-from rkpod_cli.results.fields import UMAP_KEY
+from rkpod_cli.results.fields import UMAP_KEY, colors_key
 from rkpod_cli.results.model import Model, find_key
 
-__all__ = ["genes", "heatmap", "path", "states", "umap"]
+__all__ = ["genes", "heatmap", "k", "path", "states", "umap"]
 
 Keys = str | Sequence[str] | None
 Save = str | PathLike[str] | None
@@ -75,6 +76,14 @@ def heatmap(
     return _saved(draw_heatmap(*_fit(adata, key), top), save)
 
 
+def k(adata: AnnData, *, key: str | None = None, save: Save = None) -> Figure:
+    """The separation of the closest clusters against k, and how the clusters join as k falls."""
+    model = Model.from_uns(adata.uns, key)
+    if model.hierarchy is None:
+        raise RkpodError("This fit holds no evidence about k. Fit again with -k auto.")
+    return _saved(draw_choice_of_k(model, model.hierarchy, _colors(adata, key, model)), save)
+
+
 def path(adata: AnnData, *, key: str | None = None, save: Save = None) -> Figure:
     """The criterion and the number of selected genes against λ, with the choice marked."""
     model = Model.from_uns(adata.uns, key)
@@ -96,7 +105,14 @@ def _fit(adata: AnnData, key: str | None) -> tuple[Model, list[str]]:
         raise RkpodError(
             "This fit selected no gene, so there is none to draw. Fit with a lower --lambda."
         )
-    return model, cluster_colors(adata.uns, find_key(adata.uns, key), len(model.sizes))
+    return model, _colors(adata, key, model)
+
+
+def _colors(adata: AnnData, key: str | None, model: Model) -> list[str]:
+    key, count = find_key(adata.uns, key), len(model.sizes)
+    if "prefix" in model.params:  # the colours go on to the cells that were left out
+        count = max(count, len(adata.uns.get(colors_key(key), [])))
+    return cluster_colors(adata.uns, key, count)[: len(model.sizes)]
 
 
 def _saved(figure: Figure, save: Save) -> Figure:

@@ -20,7 +20,7 @@ LAYERS = {
         "api estimator pl",
         "cli",
     ],
-    "rkpod_cli.solver": ["cells", "labelling", "descent", "search", "fit"],
+    "rkpod_cli.solver": ["cells novelty", "labelling", "descent", "search", "checks", "fit"],
 }
 
 

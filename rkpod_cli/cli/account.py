@@ -28,10 +28,8 @@ MISSING = {
 
 def show(lines: Lines) -> None:
     for heading, text in lines:
-        printable = "".join(
-            letter if letter.isprintable() else repr(letter)[1:-1] for letter in text
-        )
-        click.echo(f"{heading:<11}{printable}", err=True)
+        line = f"{heading:<10} {text}"
+        click.echo("".join(c if c.isprintable() else repr(c)[1:-1] for c in line), err=True)
 
 
 def name_of(path: Path) -> str:
@@ -50,6 +48,8 @@ def summarise(
         "n_selected_found": int((model.centers.selected & (result.columns >= 0)).sum()),
         "missing_share": result.missing_share,
         "k": model.params["k"],
+        "next_best_k": model.hierarchy.next_best(model.params["k"]) if model.hierarchy else [],
+        "n_labelled": len(result.labels.cluster),
         "lambda": model.params["lambda"],
         "objective": model.objective,
         "cluster_sizes": result.labels.sizes(len(model.sizes)).tolist(),
@@ -60,7 +60,7 @@ def summarise(
         "files": [str(path) for path in files],
     }
     if truth is not None:
-        summary["ari"], summary["cer"] = agreement(source.adata.obs, truth, result.labels.cluster)
+        summary |= agreement(source.adata.obs, truth, result.spread(result.labels.cluster, -1))
     return summary
 
 
@@ -102,8 +102,16 @@ def describe(
             )
         )
     else:
+        if "restrict_to" in params:
+            cells = f"{summary['n_labelled']:,} cells, by {params['restrict_to']}"
+            lines.append(("restricted", f"to {cells}"))
         lines += describe_recipe(result.model.recipe, asked)
         lines.append(("", f"{result.missing_share:.1%} of the considered values"))
+        if params["k_from"] == "auto":
+            others = f"; next best {listed(summary['next_best_k'])}" * bool(summary["next_best_k"])
+            lines.append(("k", f"{params['k']}{others} (auto; see -k, and plot --kind k)"))
+        if params["search"] == "objective":
+            lines.append(("search", "for the lowest objective (see --search)"))
         how = {"fixed": "", "n_genes": " for --n-genes"}.get(
             params["lambda_from"], f" by {params['criterion']} (auto; see --lambda, --n-genes)"
         )
@@ -113,14 +121,16 @@ def describe(
         )
     clusters = list(zip(summary["cluster_sizes"], summary["leading_genes"], strict=True))
     width = len(f"{max(summary['cluster_sizes']):,}")
-    for number, (size, genes) in enumerate(clusters[:MOST_CLUSTERS]):
-        lines.append((f"cluster {number}", f"{size:>{width},} cells  {', '.join(genes)}".rstrip()))
+    for name, (size, genes) in zip(result.model.names, clusters[:MOST_CLUSTERS], strict=False):
+        lines.append((f"cluster {name}", f"{size:>{width},} cells  {', '.join(genes)}".rstrip()))
     if len(clusters) > MOST_CLUSTERS:
         lines.append(
             ("", f"and {len(clusters) - MOST_CLUSTERS} more clusters (see --json, --genes)")
         )
     if "ari" in summary:
-        lines.append(("truth", f"ARI {summary['ari']:.3f}, CER {summary['cer']:.3f}"))
+        lines.append(
+            ("truth", "ARI {ari:.3f}, CER {cer:.3f}, macro F1 {macro_f1:.3f}".format(**summary))
+        )
     if summary["files"]:
         lines.append(("wrote", listed(name_of(Path(file)) for file in summary["files"])))
     return lines

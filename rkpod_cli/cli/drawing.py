@@ -30,7 +30,7 @@ def draw(
 ) -> tuple[Figure, Lines]:
     """The figure, and lines for the account."""
     uns = read_stored_uns(path)
-    if kind in ("genes", "heatmap", "path"):
+    if kind in ("genes", "heatmap", "path", "k"):
         size = {"top": top} if top else {}
         return getattr(pl, kind)(AnnData(uns=uns), key=keys[0] if keys else None, **size), []
     keys = keys or (find_key(uns, None),)

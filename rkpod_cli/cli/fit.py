@@ -27,6 +27,7 @@ def fit(**arguments: Any) -> None:
 
     \b
     Examples:
+      rkpod fit data.h5ad
       rkpod fit data.h5ad -k 4 --penalty group
       rkpod fit counts.csv.gz --transpose -k 6 --labels - --genes genes.tsv
     """
@@ -36,7 +37,7 @@ def fit(**arguments: Any) -> None:
     from rkpod_cli.cli.outputs import Outputs
 
     outputs = Outputs.plan(arguments)
-    source = open_input(arguments)
+    source = open_input(arguments, preparing.restricted_column)
     outputs.check(source)
     with open_runner(arguments) as runner:
         result = pipeline.fit(source.data, preparing, solving, runner)

@@ -43,13 +43,23 @@ def _choice(section: str, name: str, help: str) -> Decorator:
 def _number_or_word(ctx: click.Context, parameter: click.Parameter, text: str) -> Any:
     """Words are left for the options' own checks, which name what is allowed."""
     try:
-        return tuple(map(float, text.split(","))) if parameter.name == "grid" else float(text)
+        if parameter.name == "grid":
+            return tuple(map(float, text.split(",")))
+        return float(text) if parameter.name == "lam" else int(text)
     except ValueError:
         return text
 
 
 source = click.argument("source", metavar="INPUT", type=PATH)
-k = option("Required", "-k", "k", type=int, required=True, help="The number of clusters.")
+k = option(
+    "Model",
+    "-k",
+    "k",
+    metavar="auto|K",
+    default=SolveOptions.k,
+    callback=_number_or_word,
+    help="The number of clusters; auto finds as many as are distinct, which may be one.",
+)
 matrix = together(
     option("Input", "--layer", metavar="NAME", help="Use this layer in place of X."),
     option("Input", "--use-raw", is_flag=True, help="Use .raw in place of X."),
@@ -85,6 +95,19 @@ preparation = together(
         metavar="COL",
         help="Consider only the genes that this column of var marks.",
     ),
+    option(
+        "Preparation",
+        "--exclude-genes",
+        metavar="mito|ribo|REGEX",
+        multiple=True,
+        help="Never consider these genes; they still count towards depth. Repeatable.",
+    ),
+    option(
+        "Preparation",
+        "--restrict-to",
+        metavar="COL=A,B",
+        help="Cluster only these cells, with genes chosen afresh. The others keep their COL.",
+    ),
     _choice(
         "Preparation",
         "missing",
@@ -105,6 +128,12 @@ preparation = together(
     ),
 )
 penalty = together(
+    _choice(
+        "Model",
+        "search",
+        "types follows the gaps between groups, and keeps rare ones; objective is the paper's "
+        "plain minimum. auto is types for expression data, and wherever the clusters are distinct.",
+    ),
     _choice(
         "Model",
         "penalty",
@@ -254,7 +283,10 @@ results = together(
         help="The name of the fields written.",
     ),
     option(
-        "Output", "--truth", metavar="COL", help="Report ARI and CER against this cell annotation."
+        "Output",
+        "--truth",
+        metavar="COL",
+        help="Report ARI, macro F1 and CER against this cell annotation.",
     ),
     option(
         "Output", "--json", "as_json", is_flag=True, help="Print the account as JSON on stdout."

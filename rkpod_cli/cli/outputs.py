@@ -85,7 +85,7 @@ class Outputs:
             self._write(name, source, result)
         if self.as_json:
             if not self.paths:  # stdin's labels, which have nowhere else to go
-                summary["labels"] = result.labels.cluster.tolist()
+                summary["labels"] = _json_labels(result)
             click.echo(json.dumps(summary, allow_nan=False))
 
     def _write(self, name: str, source: Input, result: Result) -> None:
@@ -96,9 +96,18 @@ class Outputs:
         elif name == "model":
             write_anndata(model_anndata(model, self.key), path)
         elif name == "labels":
-            write_table(label_table(source.adata.obs_names, result.labels.cluster), path)
+            write_table(label_table(source.adata.obs_names, result.categorical()), path)
         else:
             write_table(center_table(model) if name == "centers" else model.gene_table(), path)
+
+
+def _json_labels(result: Result) -> list[Any]:
+    """Numbers where the labels are numbers, and null for a cell that has none."""
+    labels = result.categorical()
+    names: list[Any] = list(labels.categories)
+    if all(name.isdecimal() for name in names):
+        names = list(map(int, names))
+    return [None if code < 0 else names[code] for code in labels.codes]
 
 
 def _beside(source: Path) -> Path:

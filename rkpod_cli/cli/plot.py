@@ -16,6 +16,7 @@ KINDS = {
     "genes": {"top"},
     "heatmap": {"top"},
     "path": set(),
+    "k": set(),
 }
 
 
@@ -87,6 +88,7 @@ def plot(
     genes    each gene's score, the leaders named
     heatmap  the leading genes by cluster, with detection rates
     path     the criterion and the genes selected against λ
+    k        the evidence for k, and how the clusters join at smaller k
 
     \b
     Examples:

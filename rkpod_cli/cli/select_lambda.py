@@ -40,9 +40,9 @@ def select_lambda(value: bool, plot: Path | None, **arguments: Any) -> None:
 
     if plot:
         check_figure(plot)
-    source = open_input(arguments)
+    source = open_input(arguments, preparing.restricted_column)
     with open_runner(arguments) as runner:
-        recipe, path = pipeline.select_lambda(source.data, preparing, solving, runner)
+        recipe, k, path = pipeline.select_lambda(source.data, preparing, solving, runner)
     chosen = path[path["chosen"]].iloc[0]
     if plot:
         from rkpod_cli.plots.path import draw_path
@@ -50,6 +50,7 @@ def select_lambda(value: bool, plot: Path | None, **arguments: Any) -> None:
         save_figure(draw_path(path, solving.criterion), plot)
     if not arguments["quiet"]:
         lines = account.describe_input(source) + account.describe_recipe(recipe, preparing)
+        lines += [("k", f"{k} (auto; see -k)")] * (solving.k == "auto")
         lines.append(
             ("λ", f"{chosen['lambda']:.4g} by {solving.criterion}; {chosen['genes']:,} genes")
         )

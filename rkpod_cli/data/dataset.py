@@ -1,7 +1,7 @@
 """A matrix to cluster, with its gene names, read a range of rows at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -25,7 +25,11 @@ class Rows(Protocol):
 
     @property
     def stored(self) -> int | None:
-        """The number of stored entries; None for a dense matrix."""
+        """The number of stored entries; None for a dense matrix, or where it is not known."""
+
+    @property
+    def on_disk(self) -> bool:
+        """Whether another process can read the rows for itself."""
 
     def read(self, start: int, stop: int) -> Any:
         """The rows as a dense array, or a sparse one whose index has been checked."""
@@ -36,6 +40,7 @@ class ArrayRows:
     """Rows of an array that can be sliced: dense, CSR, or backed by a file."""
 
     array: Any
+    on_disk = False
 
     @classmethod
     def of(cls, array: Any) -> "ArrayRows":
@@ -69,6 +74,7 @@ class Span:
     rows: Rows
     start: int
     stop: int
+    before: int = 0  # the input's rows that come before `rows`, for messages
 
     def blocks(self) -> Iterator[Matrix]:
         step = BLOCK_ROWS
@@ -78,19 +84,54 @@ class Span:
             block = Matrix.of(self.rows.read(start, min(start + step, self.stop)))
             if np.isinf(block.values).any():
                 entry = np.isinf(block.values).argmax()
-                cell = start + np.searchsorted(block.indptr, entry, "right")
+                cell = self.before + start + np.searchsorted(block.indptr, entry, "right")
                 raise RkpodError(
                     f"The value at cell {cell}, gene {block.indices[entry] + 1} (counting from 1) "
                     "is infinite or beyond 3e38. Replace it with NaN to mark it missing."
                 )
             yield block
 
+    def take(self, rows: np.ndarray) -> Matrix:
+        """The given rows, which are sorted positions in `self.rows`."""
+        taken, rows = [], rows - self.start
+        for block in self.blocks():
+            here = rows[(rows >= 0) & (rows < block.n_cells)]
+            taken.append(block if len(here) == block.n_cells else block.take(here))
+            rows = rows - block.n_cells
+        return Matrix.stack(taken)
+
     def __reduce__(self) -> tuple[Any, ...]:
         # A matrix in memory has no shared storage: a worker is sent its own rows and no others.
-        if isinstance(self.rows, ArrayRows):
+        if not self.rows.on_disk:
             own = ArrayRows(self.rows.read(self.start, self.stop))
-            return Span, (own, 0, self.stop - self.start)
+            return Span, (own, 0, self.stop - self.start, self.before + self.start)
         return Span, (self.rows, self.start, self.stop)
+
+
+@dataclass(frozen=True)
+class SomeRows:
+    """Some rows of a matrix, which is still read a block at a time."""
+
+    whole: Rows
+    kept: np.ndarray  # sorted positions
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.kept), self.whole.shape[1]
+
+    @property
+    def stored(self) -> int | None:
+        return None
+
+    @property
+    def on_disk(self) -> bool:
+        return self.whole.on_disk
+
+    def read(self, start: int, stop: int) -> Any:
+        wanted = self.kept[start:stop]
+        groups = np.split(wanted, np.flatnonzero(np.diff(wanted // BLOCK_ROWS)) + 1)
+        spans = (Span(self.whole, int(group[0]), int(group[-1]) + 1) for group in groups)
+        return Matrix.stack(list(map(Span.take, spans, groups))).csr()
 
 
 @dataclass(frozen=True)
@@ -103,6 +144,7 @@ class Dataset:
     log_base: float | None = None  # where scanpy recorded a log1p
     alternatives: list[str] = field(default_factory=list)  # flags that choose another matrix
     choice: dict[str, Any] = field(default_factory=dict)  # the arguments that chose this one
+    obs: pd.DataFrame = field(default_factory=pd.DataFrame)  # at least the columns asked for
 
     def __post_init__(self) -> None:
         check_shape(*self.rows.shape)
@@ -119,6 +161,12 @@ class Dataset:
     @property
     def n_blocks(self) -> int:
         return -(-self.n_cells // BLOCK_ROWS)
+
+    def only(self, cells: np.ndarray) -> "Dataset":
+        """The cells at these sorted positions."""
+        return (
+            self if len(cells) == self.n_cells else replace(self, rows=SomeRows(self.rows, cells))
+        )
 
     def spans(self, count: int) -> list[Span]:
         """All rows, in so many ranges of whole blocks."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,10 +43,8 @@ class MatrixChoice:
             raise RkpodError(f"The input has no matrix X. {fix}")
         return "X", others
 
-    def dataset(
-        self, rows: Rows, var: pd.DataFrame, uns: Mapping[str, Any], others: list[str]
-    ) -> Dataset:
-        """Put the chosen matrix together with its gene names."""
+    def dataset(self, rows: Rows, var: pd.DataFrame, adata: AnnData, others: list[str]) -> Dataset:
+        """Put the chosen matrix together with its gene names, and what `adata` says of it."""
         genes = var.index.to_numpy(object)
         if self.gene_symbols is not None:
             if self.gene_symbols not in var:
@@ -57,11 +54,17 @@ class MatrixChoice:
                 )
             symbols = var[self.gene_symbols].to_numpy(object)
             genes = np.where(pd.isna(symbols), genes, symbols)
-        logged = uns.get("log1p")
+        logged = adata.uns.get("log1p")
         base = float(logged.get("base") or np.e) if isinstance(logged, Mapping) else None
         given = {name: value for name, value in vars(self).items() if value}
         return Dataset(
-            rows, var, np.array([str(name) for name in genes], object), base, others, given
+            rows,
+            var,
+            np.array([str(name) for name in genes], object),
+            base,
+            others,
+            given,
+            adata.obs,
         )
 
     def from_anndata(self, adata: AnnData) -> Dataset:
@@ -69,7 +72,7 @@ class MatrixChoice:
         _, others = self.element(adata.X is not None, layers, adata.raw is not None)
         holder = adata.raw if self.use_raw else adata
         array = holder.X if self.layer is None else adata.layers[self.layer]
-        return self.dataset(ArrayRows.of(array), holder.var, adata.uns, others)
+        return self.dataset(ArrayRows.of(array), holder.var, adata, others)
 
 
 def warn_about_names(cells: pd.Index, genes: np.ndarray) -> None:

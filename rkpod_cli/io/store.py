@@ -93,7 +93,7 @@ def read_store(path: Path, request: Request) -> Input:
         if adata.n_obs != rows.shape[0]:
             raise ValueError(f"{rows.shape[0]} rows but {adata.n_obs} cell names")
         var = _frame(root["raw/var"]) if request.choice.use_raw else adata.var
-        return Input(adata, request.choice.dataset(rows, var, adata.uns, others), path, columns)
+        return Input(adata, request.choice.dataset(rows, var, adata, others), path, columns)
 
 
 def read_uns(root: Any) -> dict[str, Any]:
@@ -162,6 +162,7 @@ class StoredRows:
     element: str
     shape: tuple[int, int]
     stored: int | None
+    on_disk = True
 
     def read(self, start: int, stop: int) -> Any:
         if not self.path.exists():

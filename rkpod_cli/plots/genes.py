@@ -31,7 +31,7 @@ def draw_genes(model: Model, colors: list[str], top: int) -> Figure:
     named.set_xlabel("centre norm", fontsize=9)
     style.legend(
         named,
-        [(str(cluster), color, "s") for cluster, color in enumerate(colors)],
+        [(style.text(name), color, "s") for name, color in zip(model.names, colors, strict=True)],
         "highest in\ncluster",
     )
     return figure

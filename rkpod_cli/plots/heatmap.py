@@ -52,7 +52,13 @@ def draw_heatmap(model: Model, colors: list[str], top: int | None) -> Figure:
         rotation=90,
         style="italic",
     )
-    axes.set_yticks(range(k), [f"{cluster} ({size:,})" for cluster, size in enumerate(model.sizes)])
+    axes.set_yticks(
+        range(k),
+        [
+            f"{style.text(name)} ({size:,})"
+            for name, size in zip(model.names, model.sizes, strict=True)
+        ],
+    )
     axes.set_ylabel("cluster (cells)", fontsize=9)
     axes.tick_params(labelsize=8, length=0)
     axes.spines[:].set_visible(False)

@@ -18,8 +18,8 @@ def match_clusters(types: np.ndarray, clusters: np.ndarray) -> dict[int, int]:
 
 
 def scored_title(adata: AnnData, key: str, truth: str) -> str:
-    ari, cer = agreement(adata.obs, truth, style.groups(adata, key)[0])
-    return f"{style.text(key)}: CER {cer:.3f}, ARI {ari:.3f}"
+    scores = agreement(adata.obs, truth, style.groups(adata, key)[0])
+    return f"{style.text(key)}: CER {scores['cer']:.3f}, ARI {scores['ari']:.3f}"
 
 
 def matched_colors(adata: AnnData, key: str, truth: str) -> list[str] | None:

@@ -5,10 +5,10 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.figure import Figure
 
+from rkpod_cli.data.annotations import annotation
 from rkpod_cli.errors import RkpodError, warn
 from rkpod_cli.plots import style
 from rkpod_cli.plots.matching import matched_colors, scored_title
-from rkpod_cli.results.agreement import annotation
 
 
 def draw_states(adata: AnnData, order_by: str, keys: list[str], truth: str | None) -> Figure:

@@ -8,8 +8,8 @@ from numpy import ndarray
 from rkpod_cli.data.dataset import Dataset
 from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.errors import warn
+from rkpod_cli.solver.cells import MANY_ZEROS
 
-MANY_ZEROS = 0.1
 LOG_CEILING = 25.0  # above log2 of any real count; real counts have values above it
 
 

@@ -1,13 +1,16 @@
 """Which genes the fit considers."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
 from rkpod_cli.compute.runner import Runner
+from rkpod_cli.data.dataset import Dataset
 from rkpod_cli.data.matrix import Matrix
-from rkpod_cli.errors import RkpodError, listed
-from rkpod_cli.options import TOP_GENES, PrepareOptions
+from rkpod_cli.errors import RkpodError, listed, warn
+from rkpod_cli.options import GENE_FAMILIES, TOP_GENES, PrepareOptions
 from rkpod_cli.solver.cells import Cells
 
 BINS = 20
@@ -15,16 +18,25 @@ FEWEST_CELLS = 3  # a gene seen in fewer has a large dispersion, and defines no 
 
 
 def choose_genes(
-    sample: Matrix, var: pd.DataFrame, expression: bool, options: PrepareOptions
+    sample: Matrix, data: Dataset, expression: bool, options: PrepareOptions
 ) -> tuple[ndarray, str]:
     """Sorted positions, and the rule that gave them. Expression comes normalised, unlogged."""
-    column, top = options.mask_var, options.top_genes
+    column, top, var = options.mask_var, options.top_genes, data.var
     if column is None and top is None and expression:
         flagged = "highly_variable" in var and var["highly_variable"].isin([True]).any()
+        # What varies among all cells is not what varies among some of them.
+        flagged = flagged and options.restrict_to is None
         column, top = ("highly_variable", None) if flagged else (None, TOP_GENES)
     genes = np.arange(sample.n_genes) if column is None else np.flatnonzero(_mask(var, column))
+    excluded = _excluded(data.genes, options.excluded)
+    genes, less = (
+        genes[~excluded[genes]],
+        f", less {excluded.sum():,} excluded" * bool(excluded.any()),
+    )
+    if not len(genes):
+        raise RkpodError("--exclude-genes leaves no gene to consider. Give a narrower pattern.")
     if not top or top >= len(genes):
-        return genes, "all" if column is None else f"var.{column}"
+        return genes, ("all" if column is None else f"var.{column}") + less
     cells = Cells.of([sample], Runner(), zero_weight=1.0, center=True)
     variance = (cells.scatter / np.maximum(cells.mass - 1, 1))[genes]
     score = variance
@@ -33,7 +45,7 @@ def choose_genes(
         if usable.any():
             genes = genes[usable]
             score = normalised_dispersion(cells.baseline.offset[genes], variance[usable])
-    return np.sort(genes[np.argsort(-score, kind="stable")[:top]]), "most variable"
+    return np.sort(genes[np.argsort(-score, kind="stable")[:top]]), "most variable" + less
 
 
 def normalised_dispersion(mean: ndarray, variance: ndarray) -> ndarray:
@@ -45,6 +57,20 @@ def normalised_dispersion(mean: ndarray, variance: ndarray) -> ndarray:
     dispersion = pd.Series(np.log(variance / mean))
     bins = dispersion.groupby(pd.cut(np.log1p(mean), BINS, labels=False))
     return ((dispersion - bins.transform("mean")) / bins.transform("std")).fillna(1.0).to_numpy()
+
+
+def _excluded(names: ndarray, patterns: list[str]) -> ndarray:
+    excluded = np.zeros(len(names), bool)
+    for pattern in patterns:
+        search = re.compile(GENE_FAMILIES.get(pattern, pattern)).search
+        matches = np.array([bool(search(name)) for name in names])
+        if not matches.any():
+            warn(
+                f"--exclude-genes {pattern} matches no gene. The names are like "
+                f"{listed(names[:4], 3)}; --gene-symbols takes them from a column of var."
+            )
+        excluded |= matches
+    return excluded
 
 
 def _mask(var: pd.DataFrame, column: str) -> ndarray:

@@ -66,7 +66,7 @@ def learn(sample: Matrix, data: Dataset, options: PrepareOptions) -> Recipe:
     depth, share = 0.0, np.zeros(sample.n_genes)
     if preprocess != "none":
         sample, depth, share = _linear(sample, preprocess)
-    considered, rule = choose_genes(sample, data.var, preprocess != "none", options)
+    considered, rule = choose_genes(sample, data, preprocess != "none", options)
     peaks = survey.peaks if len(survey.peaks) else np.zeros(1)
     return Recipe(
         preprocess=preprocess,

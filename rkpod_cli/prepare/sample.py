@@ -22,7 +22,7 @@ def read_sample(data: Dataset, runner: Runner) -> Matrix:
     require_memory(BYTES_PER_ENTRY * entries, f"Preparing {len(rows):,} cells", fix)
     spans = data.spans(runner.parts(data.n_blocks))
     pieces = np.split(rows, np.searchsorted(rows, [span.start for span in spans[1:]]))
-    wanted = [(span, piece - span.start) for span, piece in zip(spans, pieces, strict=True)]
+    wanted = list(zip(spans, pieces, strict=True))
     return Matrix.stack(runner.fetch(runner.scan("reading", _take, wanted)))
 
 
@@ -35,9 +35,4 @@ def _entries_per_cell(data: Dataset) -> float:
 
 def _take(wanted: tuple[Span, ndarray]) -> Matrix:
     span, rows = wanted
-    taken = []
-    for block in span.blocks():
-        here = rows[(rows >= 0) & (rows < block.n_cells)]
-        taken.append(block if len(here) == block.n_cells else block.take(here))
-        rows = rows - block.n_cells
-    return Matrix.stack(taken)
+    return span.take(rows)

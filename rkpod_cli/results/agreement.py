@@ -4,15 +4,8 @@ import pandas as pd
 from numpy import ndarray
 
 from rkpod_cli import metrics
-from rkpod_cli.errors import RkpodError, listed
-
-
-def annotation(obs: pd.DataFrame, column: str) -> pd.Series:
-    if column not in obs:
-        raise RkpodError(
-            f"There is no cell annotation {column!r}. There are: {listed(obs.columns)}."
-        )
-    return obs[column]
+from rkpod_cli.data.annotations import annotation
+from rkpod_cli.errors import RkpodError
 
 
 def truth_codes(obs: pd.DataFrame, column: str) -> tuple[ndarray, list[str]]:
@@ -23,8 +16,12 @@ def truth_codes(obs: pd.DataFrame, column: str) -> tuple[ndarray, list[str]]:
     return labels.cat.codes.to_numpy("int64"), [str(name) for name in labels.cat.categories]
 
 
-def agreement(obs: pd.DataFrame, column: str, cluster: ndarray) -> tuple[float, float]:
-    """ARI and CER, over the cells that have both a label and a cluster."""
+def agreement(obs: pd.DataFrame, column: str, cluster: ndarray) -> dict[str, float]:
+    """`ari`, `cer` and `macro_f1`, over the cells that have both a label and a cluster."""
     codes, _ = truth_codes(obs, column)
     known = (codes >= 0) & (cluster >= 0)
-    return metrics.ari(codes[known], cluster[known]), metrics.cer(codes[known], cluster[known])
+    if not known.any():
+        raise RkpodError(f"No clustered cell has a value of {column!r}. Name another annotation.")
+    pair = codes[known], cluster[known]
+    macro_f1 = float(metrics.matched_f1(*pair).mean())
+    return {"ari": metrics.ari(*pair), "cer": metrics.cer(*pair), "macro_f1": macro_f1}

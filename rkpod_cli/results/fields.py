@@ -53,18 +53,14 @@ def check_key(
 
 def result_fields(result: Result, key: str, var_names: pd.Index, matrix_names: pd.Index) -> Fields:
     """The fields of a result. The matrix's genes differ from `var_names` where it is `.raw`."""
-    model, cluster = result.model, result.labels.cluster
-    rows = result.columns
+    model, rows = result.model, result.columns
     if not var_names.equals(matrix_names):
         in_var = match_names(matrix_names.to_numpy(), var_names.to_numpy())
         rows = np.where(rows >= 0, in_var[rows], -1)
-    used = np.unique(cluster)
-    names = pd.Index([str(number) for number in used], dtype=object)
-    obs = {
-        key: pd.Categorical.from_codes(np.searchsorted(used, cluster), names),
-        f"{key}_margin": result.labels.margin,
-    }
-    colors = np.array(palette(len(model.sizes)), object)[used]
+    labels, used, k = result.categorical(), np.unique(result.labels.cluster), len(model.sizes)
+    obs = {key: labels, f"{key}_margin": result.spread(result.labels.margin, np.nan)}
+    shades = np.array(palette(k + len(labels.categories) - len(used)), object)
+    colors = np.append(shades[used], shades[k:])
     genes = _gene_fields(model, key, rows, len(var_names))
     return Fields(
         obs=obs, var=genes.var, varm=genes.varm, uns=genes.uns | {colors_key(key): colors}

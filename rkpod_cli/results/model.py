@@ -11,9 +11,10 @@ from numpy import ndarray
 from rkpod_cli.errors import RkpodError, listed
 from rkpod_cli.options import DEFAULT_KEY
 from rkpod_cli.prepare.recipe import Recipe
+from rkpod_cli.results.hierarchy import Hierarchy
 from rkpod_cli.solver.labelling import Centers
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PATH_COLUMNS = ("lambda", "genes", "clusters", "loss", "criterion", "se", "chosen")
 
 
@@ -29,6 +30,12 @@ class Model:
     sizes: ndarray
     objective: float
     path: pd.DataFrame | None
+    hierarchy: Hierarchy | None  # not in format 1, nor where the search for types did not run
+
+    @property
+    def names(self) -> list[str]:
+        """The clusters' labels."""
+        return [f"{self.params.get('prefix', '')}{cluster}" for cluster in range(len(self.sizes))]
 
     @property
     def genes(self) -> ndarray:
@@ -78,6 +85,8 @@ class Model:
         }
         if self.path is not None:
             stored["path"] = {name: self.path[name].to_numpy() for name in PATH_COLUMNS}
+        if self.hierarchy is not None:
+            stored["hierarchy"] = dict(vars(self.hierarchy))
         return stored
 
     @classmethod
@@ -137,6 +146,7 @@ class Model:
             sizes=_numbers(stored, "sizes", k).astype(np.int64),
             objective=float(stored["objective"]),
             path=path,
+            hierarchy=Hierarchy.parse(stored["hierarchy"], k) if "hierarchy" in stored else None,
         )
 
 

@@ -9,6 +9,8 @@ from rkpod_cli.compute.jit import kernel
 from rkpod_cli.compute.runner import Runner
 from rkpod_cli.data.matrix import Matrix
 
+MANY_ZEROS = 0.1  # the least share of zeros in expression data
+
 
 @dataclass(frozen=True)
 class Baseline:
@@ -34,6 +36,7 @@ class Cells:
     absent: np.ndarray  # by gene: NaN entries
     mass: np.ndarray  # by gene: the sum of the weights
     scatter: np.ndarray  # by gene: the loss with no clusters, Σ a (x - m)²
+    negative: bool  # some value is
 
     @classmethod
     def of(cls, blocks: list[Any], runner: Runner, zero_weight: float, center: bool) -> "Cells":
@@ -41,8 +44,8 @@ class Cells:
 
         Each block is a handle to a `Matrix` of prepared values, cells × genes, with the same genes.
         """
-        sizes, widths, peaks = zip(*runner.fetch(runner.map(_extent, blocks)), strict=True)
-        n, peak = sum(sizes), max(peaks) or 1.0
+        sizes, widths, lows, highs = zip(*runner.fetch(runner.map(_extent, blocks)), strict=True)
+        n, peak = sum(sizes), max(*highs, -min(lows)) or 1.0
         rounder = 1.5 * 2.0 ** np.ceil(np.log2(2 * n * peak))
 
         def count(offset: np.ndarray) -> np.ndarray:
@@ -70,6 +73,7 @@ class Cells:
             absent,
             mass,
             scatter,
+            min(lows) < 0,
         )
 
     def with_matrix(self, matrix: Matrix) -> "Cells":
@@ -99,6 +103,12 @@ class Cells:
         return len(self.mass)
 
     @property
+    def is_expression(self) -> bool:
+        """Whether a zero says that a gene is off: it is the least value, and is not missing."""
+        zeros = 1 - (self.detected + self.absent).mean() / self.n_cells
+        return bool(zeros >= MANY_ZEROS and self.zero_weight > 0 and not self.negative)
+
+    @property
     def spread(self) -> float:
         """The data's unit: the root mean square of an entry about its offset."""
         return float(np.sqrt(self.scatter.sum() / max(self.mass.sum(), 1.0))) or 1.0
@@ -115,9 +125,9 @@ def dense_rows(cells: Cells, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.nan_to_num(values), weights
 
 
-def _extent(block: Matrix) -> tuple[int, int, float]:
-    peak = max(np.fmax.reduce(block.values, initial=0), -np.fmin.reduce(block.values, initial=0))
-    return block.n_cells, block.n_genes, float(peak)
+def _extent(block: Matrix) -> tuple[int, int, float, float]:
+    low, high = np.fmin.reduce(block.values, initial=0), np.fmax.reduce(block.values, initial=0)
+    return block.n_cells, block.n_genes, float(low), float(high)
 
 
 def _census(block: Matrix, offset: np.ndarray, rounder: float) -> np.ndarray:

@@ -1,25 +1,32 @@
-"""A whole fit: search starts and λ on a sample, finish on all cells, label them."""
+"""A whole fit: search on a sample, choose λ, finish on all cells, label them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 
 import numpy as np
 from numpy import ndarray
 from threadpoolctl import threadpool_limits
 
-from rkpod_cli.compute.memory import require_memory
 from rkpod_cli.data.matrix import Matrix
-from rkpod_cli.errors import RkpodError
 from rkpod_cli.options import SolveOptions
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.descent.direct import BATCH_WIDTH, Start, descend
+from rkpod_cli.solver.checks import check_k, check_objective_search, check_type_search
 from rkpod_cli.solver.descent.refit import soft_refit
 from rkpod_cli.solver.labelling import Centers, Labels
-from rkpod_cli.solver.search.best_run import RANDOM_STARTS, Search
-from rkpod_cli.solver.search.lambda_grid import POINTS, lambda_for_genes
-from rkpod_cli.solver.search.lambda_path import Path, select
+from rkpod_cli.solver.search.lambda_path import Path
+from rkpod_cli.solver.search.strategies import ByObjective, ByTypes
+from rkpod_cli.solver.search.tree import Tree
+from rkpod_cli.solver.search.types import SEARCH_CELLS, SEARCH_CELLS_PER_CLUSTER, Types, find_types
 
-SEARCH_CELLS, SEARCH_CELLS_PER_CLUSTER = 5000, 200
+
+@dataclass(frozen=True)
+class Plan:
+    """A search that is ready to give a run at any λ."""
+
+    search: ByObjective | ByTypes
+    k: int
+    types: Types | None  # None where nothing called for them
+    rng: np.random.Generator  # for choosing λ
 
 
 @dataclass(frozen=True)
@@ -28,87 +35,83 @@ class Fit:
 
     labels: Labels
     centers: Centers
-    offset: ndarray
+    offset: ndarray  # by gene
     detection: ndarray  # clusters × genes: the share of cells with a non-zero value
+    k: int  # as given or chosen
+    search: str
     lam: float
     objective: float
     n_iter: int
     converged: bool
     path: Path | None
+    piece_tree: Tree | None  # the evidence for k
+    cluster_tree: Tree | None  # over the final clusters
 
 
 def fit(cells: Cells, options: SolveOptions) -> Fit:
     """Cluster the cells. With λ given or chosen, the result is the same."""
     # BLAS rounds differently on different thread counts; our own threads do the work instead.
     with threadpool_limits(1, "blas"):
-        search, rng = _begin(cells, options)
-        path = None
+        plan, path = _plan(cells, options), None
         if options.penalty == "none":
             lam = 0.0
         elif options.n_genes is not None:
-            lam = lambda_for_genes(search, options.n_genes)
+            lam = plan.search.lambda_for(options.n_genes)
         elif options.lam == "auto":
-            path = select(search, rng)
+            path = plan.search.path(plan.rng)
             lam = path.choice
         else:
             lam = float(options.lam)
-        run = search.at_refilled(lam)
-        if search.cells.n_cells < cells.n_cells:
-            shift = (search.cells.baseline.offset - cells.baseline.offset) * run.selected
-            start = Start(mu=run.mu + shift)
-            (run,) = descend(cells, options.k, [start], search.penalty(lam), options.max_iter)
+        run = plan.search.run(lam)
         mu = soft_refit(cells, run, options.max_iter) if options.refit else run.mu
         centers, labels, detection = _label(cells, mu, run.labels)
-    offset = cells.baseline.offset
+        types, cluster_tree = plan.types, None
+        if types is not None:
+            cluster_tree = Tree.grow(types.space, labels.cluster[types.rows], len(centers.values))
     return Fit(
-        labels, centers, offset, detection, lam, run.objective, run.n_iter, run.converged, path
+        labels=labels,
+        centers=centers,
+        offset=cells.baseline.offset,
+        detection=detection,
+        k=plan.k,
+        search=plan.search.name,
+        lam=lam,
+        objective=run.objective,
+        n_iter=run.n_iter,
+        converged=run.converged,
+        path=path,
+        piece_tree=None if types is None else types.tree,
+        cluster_tree=cluster_tree,
     )
 
 
-def lambda_path(cells: Cells, options: SolveOptions) -> Path:
+def lambda_path(cells: Cells, options: SolveOptions) -> tuple[Path, Plan]:
     """The path that `fit` would choose its λ from."""
     with threadpool_limits(1, "blas"):
-        return select(*_begin(cells, options))
+        plan = _plan(cells, options)
+        return plan.search.path(plan.rng), plan
 
 
-def check_k(k: int, n_cells: int) -> None:
-    if k > n_cells:
-        raise RkpodError(
-            f"-k {k} asks for more clusters than there are cells ({n_cells}). Lower -k."
-        )
-
-
-def _begin(cells: Cells, options: SolveOptions) -> tuple[Search, np.random.Generator]:
-    n = cells.n_cells
-    size = min(n, max(SEARCH_CELLS, SEARCH_CELLS_PER_CLUSTER * options.k))
-    if options.solver != "direct":
-        size = n
-    _check(cells, options, size)
-    for_sample, for_starts, for_selection = np.random.default_rng(options.seed).spawn(3)
-    sample = cells.sample(np.sort(for_sample.choice(n, size, replace=False)))
-    return Search(sample, options, for_starts, cells.runner), for_selection
-
-
-def _check(cells: Cells, options: SolveOptions, size: int) -> None:
-    n, p, k, threads = cells.n_cells, cells.n_genes, options.k, cells.runner.threads
-    check_k(k, n)
-    if options.resample == "split" and n < 3 * k:
-        raise RkpodError(
-            f"A third of {n} cells cannot hold {k} clusters. Use --resample bootstrap."
-        )
-    if not cells.mass.any():
-        raise RkpodError("Every value is missing, so there is nothing to cluster. Check the input.")
-    if options.solver != "direct":
-        fix = "Use --solver direct, which never makes the matrix dense."
-        require_memory(48.0 * n * p * threads, f"--solver {options.solver}", fix)
-    starts = (options.n_init or RANDOM_STARTS) if options.init in ("impt", "comp") else 20
-    kept = 3 * options.repeats * POINTS if options.lam == "auto" else 0
-    centers = 2 * len(cells.blocks) + kept + threads * (2 * starts + 4 * max(BATCH_WIDTH // k, 1))
-    entries = (cells.detected + cells.absent).sum() * size / n
-    fix = "Lower -k or --top-genes, or ask for more memory."
-    require_memory(
-        8.0 * k * p * centers + 40 * entries, f"Fitting {k} clusters on {p:,} genes", fix
+def _plan(cells: Cells, options: SolveOptions) -> Plan:
+    n, k = cells.n_cells, None if options.k == "auto" else int(options.k)
+    check_k(options.k, n)
+    for_sample, for_starts, for_lambda, for_types = np.random.default_rng(options.seed).spawn(4)
+    types, by_objective = None, options.search == "objective" or options.objective_flags
+    if k is None or not by_objective:
+        check_type_search(cells, k or 1)
+        types = find_types(cells, k, for_types)
+        k = types.k
+        # Where general data has no gaps to follow, the lowest objective estimates centres best.
+        suits = options.search == "types" or cells.is_expression or types.tree.is_distinct(k)
+        if suits and not by_objective:
+            return Plan(ByTypes(cells, types, options), k, types, for_lambda)
+    options = replace(options, k=k)
+    size = min(
+        n, max(SEARCH_CELLS, SEARCH_CELLS_PER_CLUSTER * k) if options.solver == "direct" else n
     )
+    check_objective_search(cells, options, size)
+    sample = cells.sample(np.sort(for_sample.choice(n, size, replace=False)))
+    return Plan(ByObjective(cells, sample, options, for_starts), k, types, for_lambda)
 
 
 def _label(cells: Cells, mu: ndarray, hard: ndarray) -> tuple[Centers, Labels, ndarray]:

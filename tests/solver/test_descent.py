@@ -15,7 +15,7 @@ from rkpod_cli.solver.descent.penalties import Penalty, center_step, entry_point
 from rkpod_cli.solver.descent.tables import Partition
 
 WEIGHTS = np.linspace(0.5, 2, 8)
-PENALTIES = {"none": Penalty(), "l0": Penalty(0.15), "group": Penalty(0.25, WEIGHTS)}
+PENALTIES = {"none": Penalty(), "l0": Penalty(0.15), "group": Penalty(0.25, WEIGHTS, group=True)}
 each_penalty = pytest.mark.parametrize("penalty", PENALTIES.values(), ids=PENALTIES)
 each_mode = pytest.mark.parametrize("alpha", [0.0, 0.3, 1.0])
 
@@ -41,7 +41,7 @@ def test_hand_worked_centres():
 def test_hand_worked_group_lasso():
     # S = (6, -8) and N = (2, 2), so with t = 4 × 2.5 / 2 = 5, μ = (1 - 5/10) S / N.
     cells = cells_of(np.array([[3.0], [3], [-4], [-4]]), center=False)
-    mu, *_ = step(cells, [0, 0, 1, 1], Penalty(2.5, np.ones(1)), k=2)
+    mu, *_ = step(cells, [0, 0, 1, 1], Penalty(2.5, np.ones(1), group=True), k=2)
     np.testing.assert_allclose(mu.ravel(), [1.5, -2])
 
 
@@ -51,7 +51,9 @@ def test_centre_step_matches_a_general_optimiser(penalty, alpha):
     values, labels = blobs()
     mu, *_ = step(cells_of(values, alpha), labels, penalty)
     for j in range(values.shape[1]):
-        own = Penalty(penalty.lam, None if penalty.weights is None else penalty.weights[[j]])
+        own = Penalty(
+            penalty.lam, None if penalty.weights is None else penalty.weights[[j]], penalty.group
+        )
 
         def objective(column, j=j, own=own):
             return naive_objective(values[:, [j]], alpha, labels, column[:, None], own)
@@ -159,8 +161,12 @@ def test_a_gene_enters_at_its_entry_point(weights):
     values, labels = blobs()
     cells = cells_of(values, 0.3)
     for j, lam in enumerate(entry_points(cells, step(cells, labels, Penalty())[2], weights)[0]):
-        assert step(cells, labels, Penalty(0.999 * lam, weights))[0][:, j].any()
-        assert not step(cells, labels, Penalty(1.001 * lam, weights))[0][:, j].any()
+        assert step(cells, labels, Penalty(0.999 * lam, weights, weights is not None))[0][
+            :, j
+        ].any()
+        assert not step(cells, labels, Penalty(1.001 * lam, weights, weights is not None))[0][
+            :, j
+        ].any()
 
 
 def test_weight_rules():

@@ -11,7 +11,7 @@ from rkpod_cli.io.atomic import is_stream, replacing
 from rkpod_cli.results.model import Model
 
 
-def label_table(cells: pd.Index, cluster: np.ndarray) -> pd.DataFrame:
+def label_table(cells: pd.Index, cluster: pd.Categorical) -> pd.DataFrame:
     return pd.DataFrame({"cell": cells, "cluster": cluster})
 
 

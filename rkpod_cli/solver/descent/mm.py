@@ -47,7 +47,7 @@ class _Problem:
             labels, mu = self._regularized_kmeans(imputed, mu)
             previous, objective = objective, self._objective(labels, mu)
             converged, n_iter = previous - objective <= TOLERANCE * objective, n_iter + 1
-        if self.penalty.weights is not None:
+        if self.penalty.group:
             mu = mu * (np.linalg.norm(mu, axis=0) > self.vanished)
         return Run(labels, mu, self._objective(labels, mu), n_iter, converged)
 

@@ -17,14 +17,15 @@ class Penalty:
     """λ·J(μ), with λ per cell. No penalty is ℓ0 at λ = 0."""
 
     lam: float = 0.0
-    weights: ndarray | None = None  # the group lasso's w, by gene; None for ℓ0
+    weights: ndarray | None = None  # w, by gene; None for 1
+    group: bool = False  # Σ w ‖d μ_j‖; else ℓ0, Σ w [μ_j ≠ 0]
+    scale: ndarray | None = None  # d, by cluster; None for 1
 
     def value(self, mu: ndarray) -> float:
         """λ·J at one run's centres, k × genes."""
-        norms = np.linalg.norm(mu, axis=0)
-        if self.weights is None:
-            return self.lam * np.count_nonzero(norms)
-        return self.lam * float(self.weights @ norms)
+        norms = np.linalg.norm(mu if self.scale is None else self.scale[:, None] * mu, axis=0)
+        sizes = norms if self.group else norms > 0
+        return self.lam * float(sizes.sum() if self.weights is None else self.weights @ sizes)
 
 
 def group_weights(rule: str, unpenalised: ndarray, spread: float) -> ndarray:
@@ -51,11 +52,13 @@ def center_step(
 
     `mu` is runs × k × genes, and `live` lists the runs to solve.
     """
-    group = penalty.weights is not None and penalty.lam > 0
+    group = penalty.group and penalty.lam > 0
     weights = np.ones(cells.n_genes) if penalty.weights is None else penalty.weights
+    scale = np.ones(mu.shape[1]) if penalty.scale is None else penalty.scale
     price = cells.n_cells * penalty.lam * weights
     genes = (cells.baseline.zero_weight, cells.baseline.offset, price)
-    return cells.scatter.sum() + _minimise(tables.sums, tables.sizes, *genes, group, live, mu)
+    change = _minimise(tables.sums, tables.sizes, *genes, group, scale, live, mu)
+    return cells.scatter.sum() + change
 
 
 @kernel("contract", "reassoc")
@@ -66,12 +69,14 @@ def _minimise(
     offset: ndarray,
     price: ndarray,
     group: bool,
+    scale: ndarray,
     live: ndarray,
     mu: ndarray,
 ) -> ndarray:
     """Solve each gene's problem, and return each run's objective less the loss with no clusters.
 
     Where a cluster is empty, or saw nothing of a gene, N = 0 and the centre is the offset.
+    The problem in d μ is the plain one, with S / d and N / d².
     """
     _, k, p = mu.shape
     change = np.zeros(len(live))
@@ -81,13 +86,14 @@ def _minimise(
         run = live[r]
         evidence[:] = 0.0
         for cluster in range(k):
+            inverse = 1.0 / scale[cluster]
             for j in range(p):
                 n = sums[run, cluster, j, 1] + sizes[run, cluster] * zero_weight[j]
                 total = sums[run, cluster, j, 0]
                 s = total - n * offset[j]
                 # What is left of a constant gene is rounding, not a deviation.
                 s = s if n > 0.0 and abs(s) > 1e-12 * abs(total) else 0.0
-                n = n if n > 0.0 else 1.0
+                s, n = s * inverse, n * inverse * inverse if n > 0.0 else 1.0
                 deviation[cluster, j], mass[cluster, j] = s, n
                 evidence[j] += s * s if group else s * s / n
         for j in range(p):
@@ -100,10 +106,10 @@ def _minimise(
                 ridge[j] = 0.0
                 change[r] += price[j]
         for cluster in range(k):
-            total = 0.0
+            total, inverse = 0.0, 1.0 / scale[cluster]
             for j in range(p):
                 value = deviation[cluster, j] / (mass[cluster, j] + ridge[j])
-                mu[run, cluster, j] = value
+                mu[run, cluster, j] = value * inverse
                 total += value * (mass[cluster, j] * value - 2.0 * deviation[cluster, j])
             change[r] += total
     return change

@@ -27,6 +27,11 @@ class Tables:
     def __add__(self, other: "Tables") -> "Tables":
         return Tables(self.sums + other.sums, self.sizes + other.sizes, self.moved + other.moved)
 
+    def of_run(self, run: int) -> "Tables":
+        return Tables(
+            self.sums[run : run + 1], self.sizes[run : run + 1], self.moved[run : run + 1]
+        )
+
     def moments(self, baseline: Baseline) -> tuple[ndarray, ndarray]:
         """S = Σ a (x - m) and N = Σ a, each runs × k × genes."""
         mass = self.sums[..., 1] + self.sizes[..., None] * baseline.zero_weight
@@ -67,6 +72,15 @@ class Partition:
         """Runs × cells, brought here."""
         runner = self.cells.runner
         return np.hstack(runner.fetch(runner.map(attrgetter("labels"), self._states)))
+
+
+def nearest_centers(block: Matrix, baseline: Baseline, mu: ndarray) -> ndarray:
+    """Runs × cells: the labels that centres of runs × k × genes give a block, with no tables."""
+    runs, k, _ = mu.shape
+    packed = kernels.pack(
+        mu, np.arange(runs), baseline.zero_weight, baseline.offset, baseline.scale
+    )
+    return kernels.nearest(*block.arrays, *packed, k, np.full((runs, block.n_cells), -1, np.int32))
 
 
 def _unassigned(block: Matrix, runs: int, k: int) -> State:

@@ -1,4 +1,4 @@
-"""The search for the best run on one sample of cells, at any λ."""
+"""The search for the run of lowest objective on one sample of cells, at any λ."""
 
 from collections.abc import Callable
 from copy import copy
@@ -30,6 +30,7 @@ class Search:
         self, cells: Cells, options: SolveOptions, rng: np.random.Generator, runner: Runner
     ) -> None:
         self.cells, self.options, self.runner = cells, options, runner
+        self.k = int(options.k)
         starts = self._first_starts(rng)
         self.unpenalised = self._best(starts, Penalty())
         self.weights = None
@@ -40,9 +41,9 @@ class Search:
             self.starts += start_rules.sparse_starts(self.unpenalised.mu)
         if options.init == "auto" and options.solver == "direct":
             self.starts += start_rules.bimodal_starts(
-                cells, options.k, options.n_init or PCA_TRIES, rng
+                cells, self.k, options.n_init or PCA_TRIES, rng
             )
-            self.starts = _distinct(first_labels(cells, options.k, self.starts))
+            self.starts = _distinct(first_labels(cells, self.k, self.starts))
 
     def alone(self) -> "Search":
         """The same search on one thread, for use inside another."""
@@ -51,7 +52,7 @@ class Search:
         return search
 
     def penalty(self, lam: float) -> Penalty:
-        return Penalty(lam, self.weights)
+        return Penalty(lam, self.weights, group=self.weights is not None)
 
     def at(self, lam: float) -> Run:
         """The best run from all starts."""
@@ -77,7 +78,7 @@ class Search:
 
     def at_refilled(self, lam: float) -> Run:
         """Like `at`, but tries to refill any clusters that the best run lost."""
-        run, k = self.at(lam), self.options.k
+        run, k = self.at(lam), self.k
         while run.n_clusters < k and run.selected.any():
             starts = start_rules.split_starts(self.cells, k, run.labels)
             if not starts:
@@ -90,25 +91,21 @@ class Search:
 
     def entry_points(self, labels: ndarray) -> ndarray:
         """The λ at which each gene enters with these labels, largest first; zeros left out."""
-        tables = Partition(self.cells, 1, self.options.k).set_labels(labels[None])
+        tables = Partition(self.cells, 1, self.k).set_labels(labels[None])
         points = np.sort(entry_points(self.cells, tables, self.weights)[0])[::-1]
         return points[points > 1e-12 * points[0]]
 
     def _first_starts(self, rng: np.random.Generator) -> list[Start]:
         init, count = self.options.init, self.options.n_init
         if init == "impt":
-            return start_rules.imputed_starts(
-                self.cells, self.options.k, count or RANDOM_STARTS, rng
-            )
+            return start_rules.imputed_starts(self.cells, self.k, count or RANDOM_STARTS, rng)
         if init == "comp":
-            return start_rules.complete_starts(
-                self.cells, self.options.k, count or RANDOM_STARTS, rng
-            )
-        return start_rules.pca_starts(self.cells, self.options.k, count or PCA_TRIES, rng)
+            return start_rules.complete_starts(self.cells, self.k, count or RANDOM_STARTS, rng)
+        return start_rules.pca_starts(self.cells, self.k, count or PCA_TRIES, rng)
 
     @cached_property
     def _descend(self) -> Callable[..., list[Run]]:
-        solver, settings = self.options.solver, (self.cells, self.options.k)
+        solver, settings = self.options.solver, (self.cells, self.k)
         if solver == "direct":
             return partial(descend, *settings, max_iter=self.options.max_iter)
         return partial(
@@ -117,7 +114,7 @@ class Search:
 
     def _best(self, starts: list[Start], penalty: Penalty) -> Run:
         solve = partial(self._descend, penalty=penalty)
-        return best(list(chain(*self.runner.stream(solve, batches(starts, self.options.k)))))
+        return best(list(chain(*self.runner.stream(solve, batches(starts, self.k)))))
 
 
 def _distinct(labellings: list[ndarray]) -> list[Start]:

@@ -3,18 +3,25 @@
 import numpy as np
 from numpy import ndarray
 
-from rkpod_cli.options import PAPER_GRID
+from rkpod_cli.options import PAPER_GRID, SolveOptions
 from rkpod_cli.solver.search.best_run import Search
 
 POINTS = 12
 ATTEMPTS = 12
 
 
+def given_grid(options: SolveOptions) -> ndarray | None:
+    """The user's or the paper's candidates, from the largest λ to the smallest; None for auto."""
+    if isinstance(options.grid, str) and options.grid == "auto":
+        return None
+    values = PAPER_GRID if isinstance(options.grid, str) else options.grid
+    return np.unique(np.array(values, float))[::-1]
+
+
 def lambda_grid(search: Search) -> ndarray:
     """The candidates, from the largest λ to the smallest."""
-    grid = search.options.grid
-    if not isinstance(grid, str) or grid == "paper":
-        return np.unique(np.array(PAPER_GRID if isinstance(grid, str) else grid, float))[::-1]
+    if (grid := given_grid(search.options)) is not None:
+        return grid
     entries = search.entry_points(search.unpenalised.labels)
     if not len(entries):
         return np.zeros(1)
@@ -24,7 +31,7 @@ def lambda_grid(search: Search) -> ndarray:
     log_lam = np.log(np.append(entries, entries[-1] / 4))
     log_genes = np.log(np.arange(1, len(log_lam) + 1))
     along = log_genes / log_genes[-1] + (log_lam[0] - log_lam) / (log_lam[0] - log_lam[-1])
-    fewest = min(max(int(np.log2(search.options.k)) - 1, len(entries) // 100, 0), len(entries) - 1)
+    fewest = min(max(int(np.log2(search.k)) - 1, len(entries) // 100, 0), len(entries) - 1)
     steps = np.linspace(along[fewest], along[-1], POINTS + 2)[1:-1]
     return np.exp(np.interp(steps, along, log_lam))
 

@@ -49,7 +49,7 @@ def select(search: Search, rng: np.random.Generator) -> Path:
     penalties = [search.penalty(lam).value(run.mu) for lam, run in zip(grid, runs, strict=True)]
     loss = np.maximum(np.array([run.objective for run in runs]) - n * np.array(penalties), 0)
     if options.criterion == "bic":
-        criterion, se = loss + np.log(n) * options.k * genes, np.zeros(len(grid))
+        criterion, se = loss + np.log(n) * search.k * genes, np.zeros(len(grid))
     else:
         criterion, se = _instability(search, grid, rng)
     # Under ℓ0 a noise gene enters unshrunk, so a λ that only may be as stable is not worth it.
@@ -104,7 +104,7 @@ def _instability(
 
 
 def _three_samples(search: Search, rng: np.random.Generator) -> list[ndarray]:
-    n, k, resample = search.cells.n_cells, search.options.k, search.options.resample
+    n, k, resample = search.cells.n_cells, search.k, search.options.resample
     most = max(SUBSAMPLE_CELLS, SUBSAMPLE_CELLS_PER_CLUSTER * k)
     if resample == "split" or (
         resample == "auto" and n >= max(SPLIT_CELLS, SPLIT_CELLS_PER_CLUSTER * k)

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
+from rkpod_cli.compute.jit import kernel
 from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.solver.cells import Baseline, Cells
 
@@ -17,42 +18,66 @@ class Residuals:
     A missing entry is 0 in it: it pulls its cell in no direction.
     """
 
-    def __init__(self, block: Matrix, baseline: Baseline, gene_scale: ndarray) -> None:
+    def __init__(
+        self, block: Matrix, baseline: Baseline, gene_scale: ndarray, unit_rows: bool = False
+    ) -> None:
         shift = baseline.zero_weight * baseline.offset
-        observed = np.nan_to_num(block.values - baseline.offset[block.indices], copy=False)
-        stored = (observed + shift[block.indices]) * gene_scale[block.indices]
-        self._stored = block.csr(stored.astype(np.float32))
+        stored, squares = _stored_part(*block.arrays, baseline.offset, shift, gene_scale)
+        self._stored = block.csr(stored)
         self._shift = (shift * gene_scale).astype(np.float32)
+        lengths = np.sqrt(np.maximum(squares + ((shift * gene_scale) ** 2).sum(), 1e-12))
+        self._row_scale = (1 / lengths if unit_rows else np.ones_like(lengths)).astype("f4")[
+            :, None
+        ]
 
     def times(self, right: ndarray) -> ndarray:
-        return self._stored @ right - self._shift @ right
+        return self._row_scale * (self._stored @ right - self._shift @ right)
 
     def transposed_times(self, left: ndarray) -> ndarray:
+        left = self._row_scale * left
         return self._stored.T @ left - np.outer(self._shift, left.sum(axis=0))
 
 
-def principal_scores(
-    cells: Cells, count: int, rng: np.random.Generator, standardise: bool = False
-) -> ndarray:
-    """A sample's cells on up to `count` leading components."""
-    return principal_components(cells, count, rng, standardise)[0]
+@kernel()
+def _stored_part(
+    indptr: ndarray,
+    indices: ndarray,
+    values: ndarray,
+    offset: ndarray,
+    shift: ndarray,
+    gene_scale: ndarray,
+) -> tuple[ndarray, ndarray]:
+    """The sparse part's entries; and what they add to the squared length of an all-zero row."""
+    stored, squares = np.empty(len(values), np.float32), np.zeros(len(indptr) - 1)
+    for i in range(len(squares)):
+        for e in range(indptr[i], indptr[i + 1]):
+            j = indices[e]
+            residual = values[e] - offset[j] if values[e] == values[e] else 0.0
+            stored[e] = (residual + shift[j]) * gene_scale[j]
+            squares[i] += (residual**2 - shift[j] ** 2) * gene_scale[j] ** 2
+    return stored, squares
 
 
 def principal_components(
-    cells: Cells, count: int, rng: np.random.Generator, standardise: bool = False
+    cells: Cells,
+    count: int,
+    rng: np.random.Generator,
+    standardise: bool = False,
+    unit_rows: bool = False,
+    power_steps: int = POWER_STEPS,
 ) -> tuple[ndarray, ndarray]:
-    """The scores, and the axes that give them from unscaled residuals."""
+    """A sample's scores on up to `count` components, and the axes that give them from residuals."""
     gene_scale = np.full(cells.n_genes, 1 / cells.spread)
     if standardise:
         # The floor keeps a gene seen in one or two cells from becoming a component.
         gene_scale = 1 / np.sqrt(cells.scatter + 0.1 * cells.scatter.mean() + 1e-300)
-    residuals = Residuals(cells.matrix, cells.baseline, gene_scale)
+    residuals = Residuals(cells.matrix, cells.baseline, gene_scale, unit_rows)
     if cells.n_genes <= EXACT_GENES:
         axes = np.eye(cells.n_genes, dtype=np.float32)
     else:
         width = min(count + OVERSAMPLING, cells.n_cells, cells.n_genes)
         axes = rng.standard_normal((cells.n_genes, width), dtype=np.float32)
-        for _ in range(POWER_STEPS):
+        for _ in range(power_steps):
             scores = residuals.times(axes)
             axes = _orthonormal(residuals.transposed_times(scores - scores.mean(axis=0)))
     scores = residuals.times(axes).astype(np.float64)

@@ -1,0 +1,60 @@
+"""Warnings about a result that may not be what the user meant."""
+
+import numpy as np
+
+from rkpod_cli.errors import listed, warn
+from rkpod_cli.options import SolveOptions
+from rkpod_cli.results.hierarchy import Hierarchy
+from rkpod_cli.solver.fit import Fit
+from rkpod_cli.solver.labelling import Labels
+from rkpod_cli.solver.search.lambda_path import Path
+
+
+def warn_if_at_edge(path: Path) -> None:
+    last = len(path.lam) - 1
+    if last and path.chosen in (0, last):
+        beyond = "smaller" if path.chosen else "larger"
+        warn(
+            f"The chosen λ ({path.choice:.4g}) is at the edge of the grid, so a {beyond} one may "
+            "be better. Give other values with --grid."
+        )
+
+
+def warn_if_alike(hierarchy: Hierarchy, names: list[str], auto: str = "-k auto") -> None:
+    """For a k that was given."""
+    sets = [[names[cluster] for cluster in members] for members in hierarchy.alike()]
+    if sets:
+        named = "; ".join(f"{listed(members[:-1], 20)} and {members[-1]}" for members in sets)
+        warn(
+            f"Clusters {named} are not distinct: they may be parts of one group or of a "
+            f"continuum, and their markers may be noise. {auto} finds {hierarchy.n_distinct}."
+        )
+
+
+def warn_if_poor(found: Fit, sizes: np.ndarray, options: SolveOptions) -> None:
+    selected = int(found.centers.selected.sum())
+    fix = "Lower --lambda, ask for more with --n-genes, or lower -k."
+    if options.penalty == "none" or found.path is not None:
+        fix = "The data may not hold so many distinct groups: lower -k."
+    if found.k > 1 and not selected:
+        warn(f"No gene was selected, so all cells are in one cluster. {fix}")
+    elif len(sizes) < found.k:
+        warn(f"Only {len(sizes)} of {found.k} clusters have cells. {fix}")
+    elif options.n_genes and abs(selected - options.n_genes) > max(options.n_genes // 4, 1):
+        warn(f"--n-genes asked for {options.n_genes}; the nearest that any λ gave was {selected}.")
+    if singletons := np.count_nonzero(sizes == 1):
+        warn(
+            f"{singletons} of the clusters hold a single cell. Remove outlying cells, or lower -k."
+        )
+    if not found.converged:
+        warn(f"The labels were still changing after {found.n_iter} iterations. Raise --max-iter.")
+    warn_if_undecided(found.labels, len(sizes))
+
+
+def warn_if_undecided(labels: Labels, n_clusters: int) -> None:
+    if n_clusters > 1 and (count := np.count_nonzero(labels.margin == 0)):
+        warn(
+            f"{count:,} of {len(labels.margin):,} cells are undecided: "
+            "nothing observed in the selected "
+            "genes tells their clusters apart. They have a label, and a margin of 0."
+        )

@@ -1,0 +1,133 @@
+"""The graph of nearest neighbours, and its communities.
+
+igraph and scikit-learn have these too, but importing either takes longer than running them.
+"""
+
+import numpy as np
+from numpy import ndarray
+from scipy import sparse
+
+from rkpod_cli.compute.jit import kernel
+from rkpod_cli.compute.runner import Runner
+
+QUERY_ROWS = 128  # whose distances to all points are held at once
+SWEEPS = 30
+
+
+def nearest_neighbours(points: ndarray, count: int, runner: Runner) -> ndarray:
+    """For points of n × dimensions, each one's `count` nearest others, the nearest first."""
+    points = np.ascontiguousarray(points / (np.abs(points).max() or 1.0), np.float32)
+    if not count:
+        return np.zeros((len(points), 0), np.int64)
+    half_squares = (points**2).sum(axis=1) / 2
+
+    def search(start: int) -> ndarray:
+        return _smallest(points[start : start + QUERY_ROWS] @ points.T, half_squares, start, count)
+
+    return np.vstack(list(runner.stream(search, range(0, len(points), QUERY_ROWS))))
+
+
+def shared_neighbour_graph(neighbours: ndarray) -> sparse.csr_array:
+    """Links each cell to its neighbours, by the Jaccard index of their two neighbourhoods."""
+    n, count = neighbours.shape
+    links = sparse.csr_array(
+        (_jaccard(neighbours).ravel(), neighbours.ravel(), np.arange(n + 1) * count), (n, n)
+    )
+    return links.maximum(links.T).tocsr()
+
+
+def communities(graph: sparse.csr_array, resolution: float, rng: np.random.Generator) -> ndarray:
+    """Each node's community, by the Louvain method."""
+    labels = np.arange(graph.shape[0])
+    while True:
+        arrays = graph.indptr.astype(np.int64), graph.indices.astype(np.int64), graph.data
+        moved = renumbered(_move_nodes(*arrays, rng.permutation(graph.shape[0]), resolution))
+        labels = moved[labels]
+        if moved.max() + 1 == graph.shape[0]:
+            return labels
+        members = membership(moved)
+        graph = (members @ graph @ members.T).tocsr()
+
+
+def membership(labels: ndarray, count: int | None = None) -> sparse.csr_array:
+    """Groups × cells, with 1 where the cell is in the group: a product with it sums by group."""
+    n = len(labels)
+    shape = (count or int(labels.max()) + 1, n)
+    return sparse.csc_array((np.ones(n, np.float32), labels, np.arange(n + 1)), shape).tocsr()
+
+
+def renumbered(labels: ndarray) -> ndarray:
+    """The same groups, numbered from 0 without gaps."""
+    return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
+
+
+@kernel()
+def _smallest(products: ndarray, half_squares: ndarray, first: int, count: int) -> ndarray:
+    """By row, the columns of least `half_squares - products`, other than the row's own point."""
+    found = np.zeros((len(products), count), np.int64)
+    kept = np.empty(count, np.float32)
+    for i in range(len(products)):
+        kept[:] = np.inf
+        limit = kept[-1]
+        for j in range(len(half_squares)):
+            value = half_squares[j] - products[i, j]
+            if value < limit and j != first + i:
+                at = count - 1
+                while at > 0 and kept[at - 1] > value:
+                    kept[at], found[i, at] = kept[at - 1], found[i, at - 1]
+                    at -= 1
+                kept[at], found[i, at] = value, j
+                limit = kept[-1]
+    return found
+
+
+@kernel()
+def _jaccard(neighbours: ndarray) -> ndarray:
+    """A neighbourhood includes its own cell."""
+    n, count = neighbours.shape
+    weights, near = np.empty((n, count)), np.full(n, -1)
+    for i in range(n):
+        near[i] = i
+        for j in neighbours[i]:
+            near[j] = i
+        for at in range(count):
+            shared = 1
+            for j in neighbours[neighbours[i, at]]:
+                shared += near[j] == i
+            weights[i, at] = shared / (2 * (count + 1) - shared)
+    return weights
+
+
+@kernel()
+def _move_nodes(
+    indptr: ndarray, indices: ndarray, weights: ndarray, order: ndarray, resolution: float
+) -> ndarray:
+    """From one community per node, move each to where modularity gains most, until none moves."""
+    n = len(order)
+    labels, degree, volume, link = np.arange(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    total = 0.0
+    for i in range(n):
+        for e in range(indptr[i], indptr[i + 1]):
+            degree[i] += weights[e]
+        volume[i] = degree[i]
+        total += degree[i]
+    for _ in range(SWEEPS):
+        moved = False
+        for i in order:
+            for e in range(indptr[i], indptr[i + 1]):
+                link[labels[indices[e]]] += weights[e] * (indices[e] != i)
+            best, price = labels[i], resolution * degree[i] / total
+            volume[best] -= degree[i]
+            gain = link[best] - price * volume[best]
+            for e in range(indptr[i], indptr[i + 1]):
+                other = labels[indices[e]]
+                if link[other] - price * volume[other] > gain + 1e-12:
+                    best, gain = other, link[other] - price * volume[other]
+            for e in range(indptr[i], indptr[i + 1]):
+                link[labels[indices[e]]] = 0.0
+            moved |= best != labels[i]
+            labels[i] = best
+            volume[best] += degree[i]
+        if not moved:
+            break
+    return labels

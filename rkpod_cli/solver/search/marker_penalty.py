@@ -1,0 +1,64 @@
+"""A penalty under which a small cluster keeps its markers as a large one does."""
+
+import numpy as np
+from numpy import ndarray
+
+from rkpod_cli.solver.cells import Cells
+from rkpod_cli.solver.descent.penalties import Penalty, center_step
+from rkpod_cli.solver.descent.tables import Partition, Tables
+
+HALF_TRUST = 8.0  # the F statistic at which half of a cluster's effect is believed
+PREFERRED_GENES, PREFERRED_GENES_PER_CLUSTER = 200, 30
+
+
+class MarkerPenalty:
+    """For fixed clusters. A gene enters at the λ at which it would if they were of equal size."""
+
+    def __init__(self, cells: Cells, tables: Tables, group: bool) -> None:
+        """`tables` hold one run, over all of `cells` or a random part of them."""
+        self.cells, self.tables, self.group = cells, tables, group
+        (deviation,), (mass,) = tables.moments(cells.baseline)
+        sizes, k = np.maximum(tables.sizes[0], 1)[:, None], tables.sizes.shape[1]
+        gain = np.divide(deviation**2, mass, out=np.zeros_like(mass), where=mass > 0)
+        total, scatter = gain.sum(axis=0), cells.scatter * sizes.sum() / cells.n_cells
+        within = np.maximum(scatter - total, 1e-9 * scatter) / np.maximum(mass.sum(axis=0) - k, 1)
+        f = np.divide(gain, within, out=np.zeros_like(gain), where=within > 0)
+        # By gene, the λ below which it is selected.
+        self.entries = (1 + group) * (gain * f / (f + HALF_TRUST) / sizes).mean(axis=0) * (k > 1)
+        self.entries[self.entries < 1e-12 * self.entries.max()] = 0
+
+        self.scale = np.sqrt(sizes[:, 0] / sizes.mean())
+        plain = 2 * np.linalg.norm(deviation / self.scale[:, None], axis=0) if group else total
+        priced = cells.n_cells * self.entries
+        self.weights = np.divide(plain, priced, out=np.full_like(plain, 1e30), where=priced > 0)
+
+        # Laurent and Massart's bound: about one gene without signal passes it, of all there are.
+        chances = np.log(cells.n_genes + 1)
+        real = f.sum(axis=0) > k - 1 + 2 * np.sqrt((k - 1) * chances) + 2 * chances
+        wanted = max(PREFERRED_GENES, PREFERRED_GENES_PER_CLUSTER * k)
+        self.preferred = int(np.clip(np.count_nonzero(real), min(k, cells.n_genes), wanted))
+
+    @classmethod
+    def of_labels(cls, sample: Cells, labels: ndarray, k: int, group: bool) -> "MarkerPenalty":
+        return cls(sample, Partition(sample, 1, k).set_labels(labels[None]), group)
+
+    def at(self, lam: float) -> Penalty:
+        return Penalty(lam, self.weights, self.group, self.scale)
+
+    def centers(self, lam: float) -> tuple[ndarray, float]:
+        """The minimising μ, k × genes, and the objective there."""
+        mu = np.zeros((1, len(self.scale), self.cells.n_genes))
+        (objective,) = center_step(self.cells, self.tables, self.at(lam), np.arange(1), mu)
+        return mu[0], float(objective)
+
+    def preferred_centers(self) -> ndarray:
+        return self.centers(self.lambda_for(self.preferred))[0]
+
+    def lambda_for(self, count: int) -> float:
+        """The λ that selects so many genes, or all that vary."""
+        entries = np.sort(self.entries[self.entries > 0])[::-1]
+        if count >= len(entries):
+            return float(entries[-1] / 4) if len(entries) else 0.0
+        # Genes that tie enter together.
+        last, rest = entries[count - 1], entries[entries < entries[count - 1] * (1 - 1e-6)]
+        return float(np.sqrt(last * rest[0]) if len(rest) else last / 4)

@@ -1,0 +1,109 @@
+"""Cuts a sample into pieces, each small enough to lie within one type."""
+
+import numpy as np
+from numpy import ndarray
+
+from rkpod_cli.compute.jit import kernel
+from rkpod_cli.solver.search.graph import communities, renumbered
+from rkpod_cli.solver.search.space import Space
+
+# The squared distance between two halves, over the variance per component within them, from which
+# they are kept apart. Halving a Gaussian gives 7 per component that the cut follows.
+FAR = 30.0
+SLIVER = 10  # cells
+WARD_CELLS = 1500  # a larger piece is halved across its widest direction
+
+
+def cut_into_pieces(
+    space: Space, resolution: float, at_least: int, rng: np.random.Generator
+) -> ndarray:
+    """Each cell's piece: the graph's communities, split where one hides a group of its own.
+
+    A type with fewer cells than a cell has neighbours forms no community.
+    """
+    labels = _agreed(*(communities(space.graph, resolution, rng) for _ in range(2)))
+    waiting, pieces = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)], []
+    while waiting:
+        rows = waiting.pop()
+        side = _halves(space.scores[rows]) if len(rows) >= 5 else None
+        if side is not None and _are_far(space.scores[rows], side):
+            waiting += [rows[side], rows[~side]]
+        else:
+            pieces.append(rows)
+    while len(pieces) < at_least:
+        rows = pieces.pop(int(np.argmax([len(piece) for piece in pieces])))
+        side = _halves(space.scores[rows])
+        pieces += [rows[side], rows[~side]]
+    for label, rows in enumerate(pieces):
+        labels[rows] = label
+    return labels
+
+
+def _agreed(first: ndarray, second: ndarray) -> ndarray:
+    """The first communities, cut along the second: one run may straddle a border that the other
+    finds. A sliver stays with the rest of its community.
+    """
+    width = second.max() + 1
+    shared = np.bincount(first * width + second, minlength=(first.max() + 1) * width)
+    shared = shared.reshape(-1, width)
+    second = np.where(shared[first, second] >= SLIVER, second, shared.argmax(axis=1)[first])
+    return renumbered(first * width + second)
+
+
+def _are_far(points: ndarray, side: ndarray) -> bool:
+    first, second = points[side], points[~side]
+    if min(len(first), len(second)) < 2:
+        return False
+    spread = (len(first) * first.var(axis=0) + len(second) * second.var(axis=0)).sum()
+    spread /= len(points) - 2
+    distance = ((first.mean(axis=0) - second.mean(axis=0)) ** 2).sum()
+    by_chance = spread * (1 / len(first) + 1 / len(second))
+    return bool(distance - by_chance > FAR * spread / points.shape[1])
+
+
+def _halves(points: ndarray) -> ndarray:
+    """True for the points on one side of the top split of Ward's tree."""
+    points = points - points.mean(axis=0)
+    if len(points) > WARD_CELLS:
+        along = points @ np.linalg.eigh(points.T @ points)[1][:, -1]
+        return np.argsort(np.argsort(along, kind="stable")) < len(points) // 2
+    products = points @ points.T
+    squares = np.diag(products)
+    return _ward_halves(squares[:, None] + squares - 2 * products)
+
+
+@kernel()
+def _ward_halves(distance: ndarray) -> ndarray:
+    """By the nearest-neighbour chain, on squared distances, which it overwrites.
+
+    scipy has this too, but importing it would add a tenth to a small fit.
+    """
+    n = len(distance)
+    size, group, chain, depth = np.ones(n), np.arange(n), np.zeros(n, np.int64), 0
+    for _ in range(n - 2):
+        if depth == 0:
+            chain[0], depth = group[0], 1
+        while True:
+            a = chain[depth - 1]
+            b = chain[depth - 2] if depth > 1 else -1
+            lowest = distance[a, b] if depth > 1 else np.inf
+            for other in range(n):
+                if size[other] > 0 and other != a and distance[a, other] < lowest:
+                    b, lowest = other, distance[a, other]
+            if depth > 1 and b == chain[depth - 2]:
+                break
+            chain[depth] = b
+            depth += 1
+        depth -= 2
+        for other in range(n):
+            if size[other] > 0 and other != a and other != b:
+                joined = (size[a] + size[other]) * distance[a, other] - size[other] * lowest
+                joined += (size[b] + size[other]) * distance[b, other]
+                distance[a, other] = distance[other, a] = joined / (size[a] + size[b] + size[other])
+            if group[other] == b:
+                group[other] = a
+        size[a], size[b] = size[a] + size[b], 0.0
+    side = np.empty(n, np.bool_)
+    for i in range(n):
+        side[i] = group[i] == group[0]
+    return side

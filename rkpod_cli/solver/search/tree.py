@@ -1,0 +1,66 @@
+"""Joins groups of cells two at a time, the least separated first. One tree serves every k."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from rkpod_cli.solver.search.graph import renumbered
+from rkpod_cli.solver.search.separation import Groups
+from rkpod_cli.solver.search.space import Space
+
+
+@dataclass(frozen=True)
+class Tree:
+    """Over g groups. Step s takes g - s clusters to one fewer."""
+
+    joins: ndarray  # steps × 2: a group of each cluster joined; the first names the result
+    weakest: ndarray  # by step: the least separation between two clusters, before the join
+    separation: ndarray  # g × g, between the groups themselves; NaN on the diagonal
+
+    @classmethod
+    def grow(cls, space: Space, labels: ndarray, count: int) -> "Tree":
+        """`labels` gives each cell of the space its group, from 0 to `count` - 1."""
+        groups, live = Groups(space, labels, count), np.arange(count)
+        separation, cost = np.full((2, count, count), np.inf)
+
+        def measure(group: int, others: ndarray) -> None:
+            pairs = groups.against(group, others)
+            separation[group, others] = separation[others, group] = pairs.separation
+            # Negative, so that every pair that is not distinct goes before any pair that is.
+            early = -1 / (1 + pairs.t_squared)
+            late = pairs.separation >= 1
+            cost[group, others] = cost[others, group] = np.where(late, pairs.strength, early)
+
+        for group in range(count):
+            measure(group, live[:group])
+        between = np.where(np.eye(count, dtype=bool), np.nan, separation)
+        joins, weakest = np.zeros((count - 1, 2), np.int64), np.zeros(count - 1)
+        for step in range(count - 1):
+            kept, gone = joins[step] = divmod(int(cost.argmin()), count)
+            weakest[step] = separation.min()
+            groups.join(kept, gone)
+            for table in (separation, cost):
+                table[gone] = table[:, gone] = np.inf
+            live = live[live != gone]
+            measure(kept, live[live != kept])
+        return cls(joins, weakest, between)
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.joins) + 1
+
+    @property
+    def n_distinct(self) -> int:
+        """The most clusters of which every two are distinct."""
+        return self.n_groups - int(np.append(self.weakest >= 1, True).argmax())
+
+    def is_distinct(self, k: int) -> bool:
+        return k == 1 or bool(self.weakest[self.n_groups - k] >= 1)
+
+    def cut(self, k: int) -> ndarray:
+        """Each group's cluster, of k."""
+        cluster = np.arange(self.n_groups)
+        for kept, gone in self.joins[: self.n_groups - k]:
+            cluster[cluster == gone] = kept
+        return renumbered(cluster)
