@@ -1,11 +1,14 @@
 """Accuracy on a folder of h5ad files whose obs['label'] is the truth, over seeds 0 to 2.
 
-python benchmarks/accuracy.py FOLDER
+python benchmarks/accuracy.py FOLDER RUNS.csv [--only METHOD ...]
+
+With --only, the other methods' rows are kept from RUNS.csv.
 """
 
 import argparse
-import time
 import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -14,73 +17,100 @@ import pandas as pd
 import peers
 import scanpy as sc
 from tables import table
+from threadpoolctl import threadpool_limits
 
 import rkpod_cli
-from rkpod_cli.metrics import ari, cer
+from rkpod_cli.metrics import ari, cer, matched_f1
 
 SEEDS = range(3)
-
-
-def rkpod(adata: sc.AnnData, k: int, seed: int, **options: str) -> tuple[np.ndarray, int]:
-    rkpod_cli.fit(adata, k, random_state=seed, **options)
-    return adata.obs["rkpod"].cat.codes.to_numpy(), adata.var["rkpod_selected"].sum()
-
-
-def peer(adata: sc.AnnData, k: int, seed: int, method: str) -> tuple[np.ndarray, int]:
-    peers.prepare(adata)
-    genes = adata.var["highly_variable"]
-    if method == "zero-filled":
-        return peers.kmeans(adata[:, genes].to_df().to_numpy(), k, seed), genes.sum()
-    scores = peers.components(adata, seed)
-    if method == "pca":
-        return peers.kmeans(scores, k, seed), genes.sum()
-    sc.pp.neighbors(adata, use_rep="X_pca", random_state=seed)
-    return peers.leiden_for_k(adata, k, seed), genes.sum()
-
-
-METHODS = {
-    "rkpod": rkpod,
-    "`--missing zeros`": partial(rkpod, missing="zeros"),
-    "plain k-POD": partial(rkpod, missing="zeros", penalty="none"),
-    "zero-filled k-means": partial(peer, method="zero-filled"),
-    "PCA + k-means": partial(peer, method="pca"),
-    "Leiden": partial(peer, method="leiden"),
+# No design or constant is chosen on these.
+PUT_ASIDE = {
+    "baccin_marrow",
+    "camp_cortex",
+    "fetal_liver",
+    "kang_pbmc",
+    "mop_cortex",
+    "pbmc_citeseq",
+    "zilionis_lung",
 }
+OURS = {
+    "rkpod": {},
+    "rkpod, no k": {"k": "auto"},
+    "`--search objective`": {"search": "objective"},
+    "`--missing zeros`": {"missing": "zeros"},
+}
+WITH_K = ["rkpod", "PCA + k-means", "Leiden", "`--search objective`", "`--missing zeros`"]
+WITHOUT_K = ["rkpod, no k", "Leiden 0.5", "Leiden 1"]
 
 
-def measure(file: Path) -> list[dict]:
-    adata, rows = sc.read_h5ad(file), []
+def labellings(adata: sc.AnnData, k: int, seed: int, methods: list[str]) -> Iterator[tuple]:
+    for method in OURS.keys() & methods:
+        settings = {"k": k, "random_state": seed, "threads": 1} | OURS[method]
+        yield method, rkpod_cli.fit(adata, copy=True, **settings).obs["rkpod"].cat.codes.to_numpy()
+    if set(methods) - OURS.keys():
+        peers.prepare(adata := adata.copy())
+        yield "PCA + k-means", peers.kmeans(peers.components(adata, seed), k, seed)
+        peers.neighbours(adata, seed)
+        yield "Leiden", peers.leiden_for_k(adata, k, seed)
+        for resolution in (0.5, 1):
+            yield f"Leiden {resolution}", peers.leiden(adata, resolution, seed)
+
+
+def scores(truth: np.ndarray, labels: np.ndarray) -> dict[str, float]:
+    f1 = matched_f1(truth, labels)
+    found = {"ARI": ari(truth, labels), "F1": f1.mean(), "least F1": f1.min()}
+    return found | {"CER": cer(truth, labels), "clusters": len(np.unique(labels))}
+
+
+def measure(file: Path, methods: list[str]) -> list[dict]:
+    warnings.simplefilter("ignore")
+    adata = sc.read_h5ad(file)
     truth = pd.factorize(adata.obs.pop("label"))[0]
-    name = file.stem if adata.X.min() >= 0 else f"{file.stem} (not in the mean)"
-    for method, run in METHODS.items():
-        for seed in SEEDS:
-            own, start = adata.copy(), time.perf_counter()
-            labels, genes = run(own, int(truth.max()) + 1, seed)
-            seconds = time.perf_counter() - start
-            scores = {
-                "ARI": ari(truth, labels),
-                "CER": cer(truth, labels),
-                "Genes": genes,
-                "Seconds": seconds,
-            }
-            rows.append({"data": name, "method": method} | scores)
-    return rows
+    group = "put aside" if file.stem in PUT_ASIDE else "tuning" if adata.X.min() >= 0 else "other"
+    about = {"data": file.stem, "group": group, "cells": adata.n_obs, "k": int(truth.max()) + 1}
+    with threadpool_limits(1):
+        return [
+            about | {"method": method, "seed": seed} | scores(truth, labels)
+            for seed in SEEDS
+            for method, labels in labellings(adata, about["k"], seed, methods)
+        ]
+
+
+def paired(runs: pd.DataFrame, by: list[str], methods: list[str], digits: int = 2) -> pd.DataFrame:
+    """Mean ARI / macro F1, with one column per method."""
+    means = runs.groupby([*by, "method"])[["ARI", "F1"]].mean()
+    text = means.apply(lambda row: f"{row['ARI']:.{digits}f} / {row['F1']:.{digits}f}", axis=1)
+    return text.unstack().reindex(columns=methods).dropna(axis=1, how="all")
 
 
 def report(runs: pd.DataFrame) -> str:
+    cells = runs[runs["group"] != "other"]
+    pooled = pd.concat([cells, cells.assign(group="all")])
+    pooled["sets"] = pooled.groupby("group")["data"].transform("nunique")
     parts = []
-    for name, digits in (("ARI", 3), ("CER", 3), ("Genes", 0), ("Seconds", 1)):
-        # The median leaves out the first run's compiling, ours and the peers' alike.
-        wide = runs.pivot_table(name, "data", "method", "median" if name == "Seconds" else "mean")
-        wide = wide[list(METHODS)]
-        wide.loc["**mean**"] = wide[~wide.index.str.contains("not in the mean")].mean()
-        parts += [f"## {name}", table(wide.reset_index(), digits)]
-    return "\n\n".join(parts)
+    for title, methods in (("With k given", WITH_K), ("Without k", WITHOUT_K)):
+        by_set = paired(runs, ["group", "data", "cells", "k"], methods).reset_index()
+        if methods is WITHOUT_K:
+            found = runs[runs["method"] == methods[0]].groupby("data")["clusters"].median()
+            by_set.insert(4, "k chosen", by_set["data"].map(found).astype(int))
+        means = paired(pooled, ["group", "sets"], methods, 3).reset_index()
+        parts += [f"## {title}", table(means), table(by_set)]
+    ours = runs[runs["method"] == "rkpod"].groupby("data")[["CER", "least F1"]].mean()
+    return "\n\n".join([*parts, "## rkpod with k given", table(ours.reset_index())])
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    files = sorted(parser.parse_args().folder.glob("*.h5ad"))
-    warnings.simplefilter("ignore")
-    print(report(pd.DataFrame([row for file in files for row in measure(file)])))
+    parser.add_argument("runs", type=Path)
+    parser.add_argument("--only", nargs="+", choices=WITH_K + WITHOUT_K, metavar="METHOD")
+    given = parser.parse_args()
+    job = partial(measure, methods=given.only or WITH_K + WITHOUT_K)
+    with ProcessPoolExecutor() as pool:
+        parts = pool.map(job, sorted(given.folder.glob("*.h5ad")))
+        runs = pd.DataFrame([row for part in parts for row in part])
+    if given.only and given.runs.exists():
+        earlier = pd.read_csv(given.runs)
+        runs = pd.concat([earlier[~earlier["method"].isin(runs["method"])], runs])
+    runs.to_csv(given.runs, index=False)
+    print(report(runs))

@@ -9,14 +9,17 @@ import numpy as np
 import scanpy as sc
 from sklearn.cluster import KMeans
 
+LOG_CEILING = 25
+
 
 def prepare(adata: sc.AnnData) -> None:
-    """scanpy's usual steps for counts; data with negative values is already on a log scale."""
+    """scanpy's usual steps for counts. Log values are not normalised again."""
     if adata.X.min() < 0:
         adata.var["highly_variable"] = True
         return
-    sc.pp.normalize_total(adata)
-    sc.pp.log1p(adata)
+    if adata.X.max() > LOG_CEILING:
+        sc.pp.normalize_total(adata)
+        sc.pp.log1p(adata)
     sc.pp.highly_variable_genes(adata, n_top_genes=min(2000, adata.n_vars))
 
 
@@ -27,6 +30,11 @@ def components(adata: sc.AnnData, seed: int) -> np.ndarray:
 
 def kmeans(values: np.ndarray, k: int, seed: int, starts: int = 10) -> np.ndarray:
     return KMeans(k, n_init=starts, random_state=seed).fit_predict(values)
+
+
+def neighbours(adata: sc.AnnData, seed: int, scores: str = "X_pca") -> None:
+    """Exact neighbours, which spare scanpy a minute of compiling in every process."""
+    sc.pp.neighbors(adata, use_rep=scores, transformer="sklearn", random_state=seed)
 
 
 def leiden(adata: sc.AnnData, resolution: float, seed: int) -> np.ndarray:
@@ -54,6 +62,6 @@ if __name__ == "__main__":
     if method == "kmeans":
         cells.obs["kmeans"] = kmeans(scores, int(k), 0, starts=1).astype(str)
     else:
-        sc.pp.neighbors(cells)
+        neighbours(cells, 0)
         leiden(cells, 1.0, 0)
     cells.write_h5ad(target)

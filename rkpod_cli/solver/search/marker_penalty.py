@@ -36,7 +36,7 @@ class MarkerPenalty:
         chances = np.log(cells.n_genes + 1)
         real = f.sum(axis=0) > k - 1 + 2 * np.sqrt((k - 1) * chances) + 2 * chances
         wanted = max(PREFERRED_GENES, PREFERRED_GENES_PER_CLUSTER * k)
-        self.preferred = int(np.clip(np.count_nonzero(real), min(k, cells.n_genes), wanted))
+        self.preferred = int(np.clip(np.count_nonzero(real), max((k - 1).bit_length(), 1), wanted))
 
     @classmethod
     def of_labels(cls, sample: Cells, labels: ndarray, k: int, group: bool) -> "MarkerPenalty":

@@ -9,7 +9,7 @@ from rkpod_cli.compute.jit import kernel
 from rkpod_cli.solver.search.graph import membership
 from rkpod_cli.solver.search.space import Space
 
-COMPONENTS = 30
+PRIOR_CELLS = 2.0  # a group's variance is blended with that of noise, as if from so many cells
 # A gene counts as a marker by the part of its squared difference past this many variances.
 CHANCE = 8.0
 NO_MARKERS = 0.01
@@ -50,12 +50,12 @@ class Groups:
     """Sums by group over a sample's cells."""
 
     def __init__(self, space: Space, labels: ndarray, count: int) -> None:
-        members, points = membership(labels, count), space.scores[:, :COMPONENTS]
+        members, points = membership(labels, count), space.leading
         self.sizes = np.maximum(np.bincount(labels, minlength=count), 1e-9)
         self.sums = members @ points
         own = np.split(points[members.indices], members.indptr[1:-1])
         self.products = np.array([rows.T @ rows for rows in own])
-        self.floor = 1e-9 * points.var(axis=0).sum() or 1.0
+        self.noise = max(space.noise, 1e-9 * points.var(axis=0).sum()) or 1.0
         self.links = (members @ space.graph @ members.T).toarray()
         self.on = self.seen = self.angles = None
         if space.on is not None:
@@ -82,7 +82,7 @@ class Groups:
         markers = None
         if self.angles is not None:
             markers = _markers(self.angles, self.seen, group, others)
-        gap = _gaps(sizes, self.sums, self.products, self.floor, group, others)
+        gap = _gaps(sizes, self.sums, self.products, self.noise, group, others)
         return Pairs(size, gap, inside / (self.links[group, others] + NO_LINKS), markers)
 
 
@@ -93,7 +93,7 @@ def _angles(on: ndarray, seen: ndarray) -> ndarray:
 
 @kernel("contract", "reassoc")
 def _gaps(
-    sizes: ndarray, sums: ndarray, products: ndarray, floor: float, group: int, others: ndarray
+    sizes: ndarray, sums: ndarray, products: ndarray, noise: float, group: int, others: ndarray
 ) -> ndarray:
     """d′², with the distance that sampling alone would put between the means taken off."""
     q = sums.shape[1]
@@ -110,11 +110,11 @@ def _gaps(
                     squares += step[i] * products[g, i, j] * step[j]
                 total += step[i] * sums[g, i]
                 spread += products[g, i, i] - sums[g, i] ** 2 / sizes[g]
-            freedom = max(sizes[g] - 1, 1.0)
-            along += max(squares - total**2 / sizes[g], 0.0) / freedom / 2
-            by_chance += spread / freedom / sizes[g]
-        net = max(distance - by_chance, 1e-3 * distance)
-        gaps[at] = net**2 / (along + floor * (distance + floor))
+            freedom = max(sizes[g] - 1, 0.0) + PRIOR_CELLS
+            prior = PRIOR_CELLS * noise
+            along += (max(squares - total**2 / sizes[g], 0.0) + prior * distance / q) / freedom / 2
+            by_chance += (spread + prior) / freedom / sizes[g]
+        gaps[at] = max(distance - by_chance, 1e-3 * distance) ** 2 / along if along > 0 else 0.0
     return gaps
 
 
