@@ -29,11 +29,20 @@ def parent_cells(folder: Path) -> anndata.AnnData:
     return anndata.AnnData(sparse.csr_matrix(counts), obs)
 
 
-def write_workload(parents: anndata.AnnData, n: int, path: Path) -> None:
-    """Each cell is the sum of two parents of one type, with each count kept with chance ½."""
+def write_workload(
+    parents: anndata.AnnData, n: int, path: Path, shares: np.ndarray | None = None
+) -> None:
+    """Each cell is the sum of two parents of one type, with each count kept with chance ½.
+
+    `shares` are those of the types; by default they are the parents'.
+    """
     rng = np.random.default_rng(n)
     types = parents.obs["label"].cat.codes.to_numpy()
     first = rng.integers(parents.n_obs, size=n)
+    if shares is not None:
+        kinds = rng.permutation(np.searchsorted(np.cumsum(shares), (np.arange(n) + 0.5) / n))
+        for kind in np.unique(kinds):
+            first[kinds == kind] = rng.choice(np.flatnonzero(types == kind), np.sum(kinds == kind))
     second = np.empty_like(first)
     for kind in np.unique(types):
         own = types[first] == kind

@@ -14,7 +14,8 @@ PRIOR_CELLS = 2.0  # a group's variance is blended with that of noise, as if fro
 CHANCE = 8.0
 NO_MARKERS = 0.01
 NO_LINKS = 0.05
-DISTINCT = 400.0  # gap² × markers × isolation, for expression data
+DISTINCT = 350.0  # for expression data: d′³ × markers × isolation, over ⁴√(cells searched)
+FEW_CELLS = 300  # a smaller sample does not lower that bar
 EVEN_GAP = 12**0.5  # the gap between the halves of a uniform distribution; a Gaussian's is 2.65
 
 
@@ -25,6 +26,7 @@ class Pairs:
     size: ndarray  # n₁n₂ / (n₁ + n₂)
     gap: ndarray  # d′²: the squared distance of their means, over their variance along it
     isolation: ndarray  # their neighbour links, over those that run between them
+    n_cells: int  # in the whole sample: the denser it is, the thinner any border looks
     markers: ndarray | None  # the geometric mean of how much each has on that the other has off
 
     @property
@@ -32,7 +34,8 @@ class Pairs:
         """From 1 up, the two are distinct."""
         if self.markers is None:  # the margin is about two standard errors of the gap
             return self.gap / (EVEN_GAP + 3 / np.sqrt(self.size)) ** 2
-        return self.gap * self.markers * self.isolation / DISTINCT
+        bar = DISTINCT * max(self.n_cells, FEW_CELLS) ** 0.25
+        return self.gap**1.5 * self.markers * self.isolation / bar
 
     @property
     def strength(self) -> ndarray:
@@ -52,6 +55,7 @@ class Groups:
     def __init__(self, space: Space, labels: ndarray, count: int) -> None:
         members, points = membership(labels, count), space.leading
         self.sizes = np.maximum(np.bincount(labels, minlength=count), 1e-9)
+        self.n_cells = len(labels)
         self.sums = members @ points
         own = np.split(points[members.indices], members.indptr[1:-1])
         self.products = np.array([rows.T @ rows for rows in own])
@@ -83,7 +87,8 @@ class Groups:
         if self.angles is not None:
             markers = _markers(self.angles, self.seen, group, others)
         gap = _gaps(sizes, self.sums, self.products, self.noise, group, others)
-        return Pairs(size, gap, inside / (self.links[group, others] + NO_LINKS), markers)
+        isolation = inside / (self.links[group, others] + NO_LINKS)
+        return Pairs(size, gap, isolation, self.n_cells, markers)
 
 
 def _angles(on: ndarray, seen: ndarray) -> ndarray:
