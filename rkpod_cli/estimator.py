@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -22,7 +23,6 @@ from rkpod_cli.results.doubts import warn_if_alike
 from rkpod_cli.results.hierarchy import Hierarchy
 from rkpod_cli.solver import fit as solver
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.labelling import Centers
 
 
 class RegularizedKPOD(ClusterMixin, BaseEstimator):
@@ -137,7 +137,7 @@ class RegularizedKPOD(ClusterMixin, BaseEstimator):
         self.cluster_centers_ = found.centers.values
         self.support_ = found.centers.selected
         self.lambda_, self.objective_, self.n_iter_ = found.lam, found.objective, found.n_iter
-        self._zero_weight = self.zero_weight
+        self._centers = found.centers
         self.n_clusters_ = count = len(self.cluster_centers_)
         if count < found.k:
             message = f"Only {count} of {found.k} clusters have samples. Lower lam or n_clusters."
@@ -153,7 +153,7 @@ class RegularizedKPOD(ClusterMixin, BaseEstimator):
     def predict(self, X: Any) -> ndarray:
         """The nearest centre to each row, over its observed, selected features."""
         check_is_fitted(self)
-        centers = Centers(self.cluster_centers_, self.support_, self._zero_weight)
+        centers = replace(self._centers, values=self.cluster_centers_, selected=self.support_)
         return np.concatenate(
             [centers.label(block).cluster for block in self._blocks(X, reset=False)]
         )

@@ -79,6 +79,7 @@ class Model:
             "recipe": dict(vars(self.recipe)),
             "centers": self.centers.values,
             "selected": self.centers.selected,
+            "surcharge": self.centers.surcharge,
             "offset": self.offset,
             "detection": self.detection,
             "sizes": self.sizes,
@@ -136,11 +137,16 @@ class Model:
         path = None
         if "path" in stored:
             path = pd.DataFrame({name: stored["path"][name] for name in PATH_COLUMNS})
+        surcharge = (
+            _numbers(stored, "surcharge", k) if stored["format_version"] > 1 else np.zeros(k)
+        )
         selected = _numbers(stored, "selected", p) > 0
         return cls(
             params=params,
             recipe=recipe,
-            centers=Centers(_numbers(stored, "centers", k, p), selected, recipe.zero_weight),
+            centers=Centers(
+                _numbers(stored, "centers", k, p), selected, recipe.zero_weight, surcharge
+            ),
             offset=_numbers(stored, "offset", p),
             detection=_numbers(stored, "detection", k, p),
             sizes=_numbers(stored, "sizes", k).astype(np.int64),

@@ -64,10 +64,14 @@ def fit(cells: Cells, options: SolveOptions) -> Fit:
             lam = float(options.lam)
         run = plan.search.run(lam)
         mu = soft_refit(cells, run, options.max_iter) if options.refit else run.mu
-        centers, labels, detection = _label(cells, mu, run.labels)
+        centers = Centers.of(cells, mu)
+        centers = replace(centers, surcharge=plan.search.surcharges(centers))
+        centers, labels, detection = _label(cells, centers, run.labels)
         types, cluster_tree = plan.types, None
         if types is not None:
-            cluster_tree = Tree.grow(types.space, labels.cluster[types.rows], len(centers.values))
+            cluster_tree = Tree.grow(
+                types.space, labels.cluster[types.sample.rows], len(centers.values)
+            )
     return Fit(
         labels=labels,
         centers=centers,
@@ -114,13 +118,13 @@ def _plan(cells: Cells, options: SolveOptions) -> Plan:
     return Plan(ByObjective(cells, sample, options, for_starts), k, types, for_lambda)
 
 
-def _label(cells: Cells, mu: ndarray, hard: ndarray) -> tuple[Centers, Labels, ndarray]:
+def _label(cells: Cells, unordered: Centers, hard: ndarray) -> tuple[Centers, Labels, ndarray]:
     """A last assignment, so that labels match centres, with the clusters in their final order."""
     runner = cells.runner
     used, first, sizes = np.unique(hard, return_index=True, return_counts=True)
     order = used[np.lexsort((first, -sizes))]
     while True:
-        centers = Centers.of(cells, mu).take(order)
+        centers = unordered.take(order)
         parts = runner.map(_label_block, cells.blocks, centers=centers)
         labels = Labels.join(runner.fetch(runner.map(itemgetter(0), parts)))
         sizes = labels.sizes(len(order))

@@ -59,10 +59,10 @@ class Partition:
         live = np.arange(len(labels))
         return _move(state, self.cells.matrix, self.cells.baseline, live, labels).tables
 
-    def assign(self, mu: ndarray, live: ndarray) -> Tables:
+    def assign(self, mu: ndarray, live: ndarray, surcharge: ndarray | None = None) -> Tables:
         """Move each cell to its nearest centre in the live runs; `mu` is runs × k × genes."""
         cells, baseline = self.cells, self.cells.baseline
-        packed = kernels.pack(mu, live, baseline.zero_weight, baseline.offset, baseline.scale)
+        packed = _packed(baseline, mu, live, surcharge)
         self._states = cells.runner.update(
             _assign, self._states, cells.blocks, baseline=baseline, live=live, packed=packed
         )
@@ -74,13 +74,21 @@ class Partition:
         return np.hstack(runner.fetch(runner.map(attrgetter("labels"), self._states)))
 
 
-def nearest_centers(block: Matrix, baseline: Baseline, mu: ndarray) -> ndarray:
+def nearest_centers(
+    block: Matrix, baseline: Baseline, mu: ndarray, surcharge: ndarray | None = None
+) -> ndarray:
     """Runs × cells: the labels that centres of runs × k × genes give a block, with no tables."""
     runs, k, _ = mu.shape
-    packed = kernels.pack(
-        mu, np.arange(runs), baseline.zero_weight, baseline.offset, baseline.scale
-    )
+    packed = _packed(baseline, mu, np.arange(runs), surcharge)
     return kernels.nearest(*block.arrays, *packed, k, np.full((runs, block.n_cells), -1, np.int32))
+
+
+def _packed(baseline: Baseline, mu: ndarray, live: ndarray, surcharge: ndarray | None) -> Any:
+    """`surcharge`, by cluster, is added to every cell's cost there."""
+    *layout, base = kernels.pack(mu, live, baseline.zero_weight, baseline.offset, baseline.scale)
+    if surcharge is not None:
+        base[: len(surcharge) * len(live)] += np.repeat(surcharge * baseline.scale**2, len(live))
+    return *layout, base
 
 
 def _unassigned(block: Matrix, runs: int, k: int) -> State:

@@ -1,4 +1,6 @@
-"""Finds, among all cells, those that a random sample has too few of."""
+"""Draws a sample of a large input in which rare types have enough cells to be found."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
@@ -6,41 +8,84 @@ from numpy import ndarray
 from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.solver.cells import Baseline, Cells
 from rkpod_cli.solver.descent.tables import nearest_centers
+from rkpod_cli.solver.labelling import Centers
 from rkpod_cli.solver.novelty import Profiles, sums_by_cluster
 from rkpod_cli.solver.search.marker_penalty import MarkerPenalty
 
-ENOUGH = 150  # cells of one cluster, for the search to weigh it fairly
-WORST_SHARE, MOST_WORST = 0.01, 1000
+ENOUGH = 200  # cells of one cluster, for the search to weigh it as a type
+# A cluster below both sizes is topped up less and less: a few odd cells must not outweigh a type.
+RARE_CELLS, RARE_SHARE = 150, 0.0015
+WORST_SHARE, MOST_WORST = 0.02, 1500
+SMALL_SHARE = 0.02  # up to here a cluster may carry a surcharge
 
 
-def overlooked_cells(
-    cells: Cells, sample: Cells, labels: ndarray, rows: ndarray, rng: np.random.Generator
-) -> ndarray:
-    """More cells of the sample's small clusters, and the cells that fit no cluster.
+@dataclass(frozen=True)
+class Sample:
+    cells: Cells
+    rows: ndarray  # sorted positions among all cells
+    weights: ndarray  # by row: how many cells it stands for
 
-    `labels` are the clusters of `sample`, whose cells are at `rows` of `cells`.
+    @classmethod
+    def at_random(cls, cells: Cells, size: int, rng: np.random.Generator) -> "Sample":
+        n = cells.n_cells
+        rows = np.arange(n) if size == n else np.sort(rng.choice(n, size, replace=False))
+        return cls(cells.sample(rows), rows, np.full(size, n / size))
+
+    def surcharges(self, centers: Centers, labels: ndarray) -> ndarray:
+        """By cluster, what to add to a cell's squared distance from it. `labels` are by row.
+
+        The edge of a large cluster can outnumber a rare neighbour and be nearer to its centre.
+        Each small cluster gets the least surcharge under which it best keeps its own cells.
+        """
+        added = np.zeros(len(centers.values))
+        if len(added) == 1 or (self.weights == 1).all():
+            return added
+        distances, _ = centers.distances(self.cells.matrix)
+        sizes = np.bincount(labels, self.weights, len(added))
+        for cluster in np.flatnonzero((sizes > 0) & (sizes < SMALL_SHARE * sizes.sum())):
+            lead = np.delete(distances + added, cluster, axis=1).min(axis=1) - distances[:, cluster]
+            won = np.argsort(-lead, kind="stable")[: np.count_nonzero(lead > 0)]
+            right = np.cumsum(self.weights[won] * (labels[won] == cluster))
+            f1 = right / (np.cumsum(self.weights[won]) + sizes[cluster])
+            if len(won) and f1[-1] < f1.max():
+                added[cluster] = lead[won[f1.argmax() : f1.argmax() + 2]].mean()
+        return added
+
+
+def enriched(
+    cells: Cells, draft: Sample, labels: ndarray, size: int, worst: bool, rng: np.random.Generator
+) -> Sample:
+    """`size` cells at random, more of those in small clusters, and perhaps those that fit `worst`.
+
+    All cells are first placed in the clusters that `labels` gives the rows of `draft`.
     """
-    sizes, runner = np.bincount(labels), cells.runner
+    n, sizes, runner = cells.n_cells, np.bincount(labels), cells.runner
+    mu = MarkerPenalty.of_labels(draft.cells, labels, len(sizes), group=False).preferred_centers()
+    sums = sums_by_cluster(draft.cells.matrix, labels, len(sizes))
     model = {
-        "baseline": sample.baseline,
-        "mu": MarkerPenalty.of_labels(sample, labels, len(sizes), group=False).preferred_centers(),
-        "profiles": Profiles.of(sums_by_cluster(sample.matrix, labels, len(sizes)), sizes),
+        "baseline": draft.cells.baseline,
+        "mu": mu,
+        "surcharge": draft.surcharges(Centers.of(draft.cells, mu), labels),
+        "profiles": Profiles.of(sums, sizes) if worst else None,
     }
     parts = runner.fetch(runner.map(_place, cells.blocks, **model))
     cluster, surprise = map(np.concatenate, zip(*parts, strict=True))
-    outside, found = np.ones(cells.n_cells, bool), []
-    outside[rows] = False
-    for label, size in enumerate(sizes):
-        if (own := cluster == label).any():
-            surprise[own] -= np.median(surprise[own])
-        if size < ENOUGH:
-            found.append(rng.permutation(np.flatnonzero(own & outside))[: ENOUGH - size])
-    worst = min(int(WORST_SHARE * cells.n_cells), MOST_WORST)
-    return np.concatenate([*found, np.argsort(-surprise, kind="stable")[:worst]])
+    weights = np.zeros(n)
+    for label in np.unique(cluster):
+        own = np.flatnonzero(cluster == label)
+        surprise[own] -= np.median(surprise[own])
+        worth = min(len(own) / max(RARE_CELLS, RARE_SHARE * n), 1.0) ** 2
+        count = int(np.ceil(max(len(own) * size / n, worth * min(len(own), ENOUGH))))
+        weights[rng.choice(own, count, replace=False)] = len(own) / count
+    if worst:
+        weights[np.argsort(-surprise, kind="stable")[: min(int(WORST_SHARE * n), MOST_WORST)]] = 1
+    rows = np.flatnonzero(weights)
+    return Sample(cells.sample(rows), rows, weights[rows])
 
 
 def _place(
-    block: Matrix, baseline: Baseline, mu: ndarray, profiles: Profiles
+    block: Matrix, baseline: Baseline, mu: ndarray, surcharge: ndarray, profiles: Profiles | None
 ) -> tuple[ndarray, ndarray]:
-    (labels,) = nearest_centers(block, baseline, mu[None])
-    return labels, profiles.surprise(block, labels).astype(np.float32)
+    (labels,) = nearest_centers(block, baseline, mu[None], surcharge)
+    surprise = np.zeros(block.n_cells) if profiles is None else profiles.surprise(block, labels)
+    return labels, surprise.astype(np.float32)

@@ -1,4 +1,4 @@
-"""The two searches, behind one interface: a λ path, a λ for so many genes, and a run at a λ."""
+"""The two searches, behind one interface: a λ path, a λ for so many genes, a run at a λ."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from rkpod_cli.options import SolveOptions
 from rkpod_cli.solver.cells import Cells
 from rkpod_cli.solver.descent.direct import Run, Start, descend
 from rkpod_cli.solver.descent.tables import Partition
+from rkpod_cli.solver.labelling import Centers
 from rkpod_cli.solver.search.best_run import Search
 from rkpod_cli.solver.search.lambda_grid import lambda_for_genes
 from rkpod_cli.solver.search.lambda_path import Path, select
@@ -33,6 +34,9 @@ class ByObjective:
     def lambda_for(self, n_genes: int) -> float:
         return lambda_for_genes(self.search, n_genes)
 
+    def surcharges(self, centers: Centers) -> np.ndarray:
+        return np.zeros(len(centers.values))
+
     def run(self, lam: float) -> Run:
         search, cells = self.search, self.cells
         run = search.at_refilled(lam)
@@ -49,21 +53,27 @@ class ByTypes:
 
     def __init__(self, cells: Cells, types: Types, options: SolveOptions) -> None:
         self.types, self.options, self.n_iter = types, options, min(STEPS, options.max_iter)
-        found = MarkerPenalty.of_labels(types.sample, types.labels, types.k, group=False)
+        found = MarkerPenalty.of_labels(types.sample.cells, types.labels, types.k, group=False)
         partition = Partition(cells, 1, types.k)
         for _ in range(self.n_iter):
             mu = _about_offset_of(cells, found.cells, found.preferred_centers())
-            tables = partition.assign(mu[None], np.arange(1))
+            surcharge = self.surcharges(Centers.of(cells, mu))
+            tables = partition.assign(mu[None], np.arange(1), surcharge)
             found = MarkerPenalty(cells, tables, group=False)
         (self.labels,) = partition.labels()
         self.penalty = MarkerPenalty(cells, tables, group=options.penalty == "group")
 
     def path(self, rng: np.random.Generator) -> Path:
-        labels = self.labels[self.types.rows]
-        return select_markers(self.penalty, self.types.sample, labels, self.options, rng)
+        sample = self.types.sample
+        return select_markers(
+            self.penalty, sample.cells, self.labels[sample.rows], self.options, rng
+        )
 
     def lambda_for(self, n_genes: int) -> float:
         return self.penalty.lambda_for(n_genes)
+
+    def surcharges(self, centers: Centers) -> np.ndarray:
+        return self.types.sample.surcharges(centers, self.types.labels)
 
     def run(self, lam: float) -> Run:
         return Run(self.labels, *self.penalty.centers(lam), self.n_iter, converged=True)

@@ -11,23 +11,25 @@ from rkpod_cli.options import MAX_K
 from rkpod_cli.solver.cells import Cells
 from rkpod_cli.solver.search.borders import with_straight_borders
 from rkpod_cli.solver.search.pieces import cut_into_pieces
-from rkpod_cli.solver.search.rare import overlooked_cells
+from rkpod_cli.solver.search.rare import Sample, enriched
 from rkpod_cli.solver.search.space import Space, depth_for
 from rkpod_cli.solver.search.tree import Tree
 
 SEARCH_CELLS, SEARCH_CELLS_PER_CLUSTER, MOST_CELLS = 5000, 200, 20_000
+FIRST_DRAFT, SECOND_DRAFT = 0.3, 0.5  # of the sample's size
 TREES = 3
 DEEPER = 1.2  # a chosen k that calls for so many more components is searched for again
 RESOLUTION, FINER, REFINEMENTS = 2.0, 1.5, 12
 PIECES_PER_CLUSTER, CELLS_PER_PIECE = 1.5, 6
+
+Cut = tuple[Tree, int, ndarray]  # a tree, a number of clusters, and each cell's cluster
 
 
 @dataclass(frozen=True)
 class Types:
     """The clusters of a sample."""
 
-    rows: ndarray  # the sample's positions among all cells
-    sample: Cells
+    sample: Sample
     space: Space
     tree: Tree  # over the pieces
     k: int
@@ -36,47 +38,42 @@ class Types:
 
 def find_types(cells: Cells, k: int | None, rng: np.random.Generator) -> Types:
     """k clusters; or with k None, as many as are distinct."""
-    n, size = cells.n_cells, sample_size(cells.n_cells, k or 1)
-    if size == n:
-        types = _search(cells, np.arange(n), k, depth_for(k or 1), rng)
+    size, expression = sample_size(cells.n_cells, k or 1), cells.is_expression
+
+    def search(sample: Sample, k: int | None, likely: int, trees: int) -> Types:
+        space = Space.of(sample.cells, expression, depth_for(likely), rng, cells.runner)
+        tried = cells.runner.stream(partial(_one_tree, space, k), rng.spawn(trees))
+        return Types(sample, space, *_most_typical(list(tried)))
+
+    if size == cells.n_cells:
+        types = search(Sample.at_random(cells, size, rng), k, k or 1, TREES)
         deeper = depth_for(types.k) > DEEPER * depth_for(k or 1)
-        return _search(cells, types.rows, k, depth_for(types.k), rng) if deeper else types
-    rows = np.sort(rng.choice(n, size, replace=False))
-    first = _search(cells, rows, None, depth_for(k or 1), rng, trees=1)
-    more = overlooked_cells(cells, first.sample, first.labels, rows, rng)
-    return _search(cells, np.union1d(rows, more), k, depth_for(k or first.k), rng)
+        return search(types.sample, k, types.k, TREES) if deeper else types
+    # The first draft shows which cells fit nowhere, and the second which of those form types.
+    draft = search(Sample.at_random(cells, int(FIRST_DRAFT * size), rng), None, k or 1, 1)
+    sample = enriched(cells, draft.sample, draft.labels, int(SECOND_DRAFT * size), True, rng)
+    draft = search(sample, None, max(k or 1, 2 * draft.k), 1)
+    sample = enriched(cells, draft.sample, draft.labels, size, False, rng)
+    return search(sample, k, k or draft.k, TREES)
 
 
 def sample_size(n_cells: int, k: int) -> int:
     size = int(np.clip(SEARCH_CELLS_PER_CLUSTER * k, SEARCH_CELLS, MOST_CELLS))
-    # A sample of most cells would save less than its second search costs.
+    # A sample of most cells would save less than its drafts cost.
     return n_cells if n_cells <= 1.5 * size else size
 
 
-def _search(
-    cells: Cells,
-    rows: ndarray,
-    k: int | None,
-    depth: int,
-    rng: np.random.Generator,
-    trees: int = TREES,
-) -> Types:
-    sample = cells.sample(rows)
-    space = Space.of(sample, cells.is_expression, depth, rng, cells.runner)
-    tried = list(cells.runner.stream(partial(_one_tree, space, k), rng.spawn(trees)))
-    # A border can fall either way by chance: keep the tree whose clusters the others repeat best.
-    support = [
-        sum(
-            metrics.f1_table(own, other).max(axis=side).mean()
-            for *_, other in tried
-            for side in (0, 1)
-        )
-        for *_, own in tried
-    ]
-    return Types(rows, sample, space, *tried[int(np.argmax(support))])
+def _most_typical(tried: list[Cut]) -> Cut:
+    """A border can fall either way by chance: keep the cut that the others repeat best."""
+
+    def support(cut: Cut) -> float:
+        tables = [metrics.f1_table(cut[-1], other[-1]) for other in tried]
+        return sum(table.max(axis=0).mean() + table.max(axis=1).mean() for table in tables)
+
+    return max(tried, key=support)
 
 
-def _one_tree(space: Space, k: int | None, rng: np.random.Generator) -> tuple[Tree, int, ndarray]:
+def _one_tree(space: Space, k: int | None, rng: np.random.Generator) -> Cut:
     resolution, most = RESOLUTION, len(space.scores) / CELLS_PER_PIECE
     for _ in range(REFINEMENTS):
         pieces = cut_into_pieces(space, resolution, k or 1, rng)

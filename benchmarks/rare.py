@@ -1,0 +1,60 @@
+"""Whether a rare type gets a cluster of its own, and whether one type is left whole. Simulated.
+
+python benchmarks/rare.py DATA_FOLDER SCRATCH_FOLDER
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import anndata
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from tables import table
+from workload import parent_cells, write_workload
+
+import rkpod_cli
+from rkpod_cli.metrics import ari, matched_f1
+
+CELLS, RARE = 100_000, 200
+
+
+def rare_types(folder: Path, scratch: Path) -> pd.DataFrame:
+    """Each sorted blood type in turn is cut to 200 cells among 100,000."""
+    parents, rows = parent_cells(folder), []
+    sizes = parents.obs["label"].value_counts(sort=False)
+    for rare, name in enumerate(sizes.index):
+        shares = (sizes * (1 - RARE / CELLS) / sizes.drop(name).sum()).to_numpy(copy=True)
+        shares[rare] = RARE / CELLS
+        write_workload(parents, CELLS, path := scratch / "rare.h5ad", shares)
+        adata, row = anndata.read_h5ad(path), {"rare type": name}
+        truth = adata.obs.pop("label").cat.codes.to_numpy()
+        for k, heading in ((len(sizes), "k given"), ("auto", "no k")):
+            rkpod_cli.fit(adata, k)
+            labels = adata.obs["rkpod"].cat.codes.to_numpy()
+            row[f"its F1, {heading}"] = matched_f1(truth, labels)[rare]
+            row[f"ARI, {heading}"] = ari(truth, labels)
+        rows.append(row | {"k chosen": labels.max() + 1})
+    return pd.DataFrame(rows)
+
+
+def one_type(seed: int, n: int = 2000, p: int = 3000) -> int:
+    """The k chosen for negative binomial counts from one profile, at log-normal depths."""
+    rng = np.random.default_rng(seed)
+    profile = rng.lognormal(0, 1.5, p)
+    means = np.outer(rng.lognormal(np.log(3000), 0.6, n), profile / profile.sum())
+    adata = anndata.AnnData(sparse.csr_matrix(rng.poisson(means * rng.gamma(2, 0.5, (n, p)))))
+    rkpod_cli.fit(adata, random_state=seed)
+    return adata.obs["rkpod"].nunique()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("scratch", type=Path)
+    given = parser.parse_args()
+    given.scratch.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore")
+    print(table(rare_types(given.folder, given.scratch), 2))
+    print(f"\nOne type, seeds 0 to 9: k = {[one_type(seed) for seed in range(10)]}")
