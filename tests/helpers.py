@@ -34,6 +34,25 @@ def counts(n=90, p=40, seed=0):
     return AnnData(sparse.csr_matrix(rng.poisson(rates).astype("f4")), obs, var)
 
 
+def tissue(sizes, p=400, seed=0, markers=20, depth=1000):
+    """Simulated overdispersed counts at uneven depth. Type t is marked by the t-th run of genes."""
+    rng = np.random.default_rng(seed)
+    labels = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    marked = np.arange(p) // markers == np.arange(len(sizes))[:, None]
+    profiles = np.where(marked.any(axis=0), np.where(marked, 5, 0.03), rng.lognormal(-0.5, 1.2, p))
+    means = (profiles / profiles.sum(axis=1, keepdims=True))[labels]
+    means *= rng.lognormal(np.log(depth), 0.5, (len(labels), 1))
+    values = rng.poisson(means * rng.gamma(3, 1 / 3, means.shape)).astype("f4")
+    obs = pd.DataFrame(
+        {"label": pd.Categorical(labels.astype(str))}, [f"c{i}" for i in range(len(labels))]
+    )
+    return AnnData(sparse.csr_matrix(values), obs, pd.DataFrame(index=[f"g{j}" for j in range(p)]))
+
+
+def codes(adata, column="rkpod"):
+    return adata.obs[column].cat.codes.to_numpy("int64")
+
+
 def blobs(n=120, p=8, seed=0, zeros=0.2, nans=0.2):
     """Three overlapping groups in the first three columns, with zeros and NaN."""
     rng = np.random.default_rng(seed)

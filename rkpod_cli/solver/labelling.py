@@ -39,7 +39,12 @@ class Centers:
 
     @classmethod
     def of(cls, cells: Cells, mu: ndarray) -> "Centers":
-        return cls(mu + cells.baseline.offset, np.count_nonzero(mu, axis=0) > 0, cells.zero_weight, np.zeros(len(mu)))
+        return cls(
+            mu + cells.baseline.offset,
+            np.count_nonzero(mu, axis=0) > 0,
+            cells.zero_weight,
+            np.zeros(len(mu)),
+        )
 
     @property
     def slot(self) -> ndarray:

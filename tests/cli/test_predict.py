@@ -128,11 +128,12 @@ def test_an_unknown_scale_is_refused(fitted):
 @pytest.mark.parametrize(
     ("entry", "value", "said"),
     [
-        ("format_version", 2, "Upgrade rkpod"),
+        ("format_version", 3, "Upgrade rkpod"),
         ("centers", np.ones((2, 2)), "damaged"),
         ("offset", np.full(40, np.nan), "damaged"),
         ("recipe/considered", np.arange(40) + 5, "damaged"),
         ("recipe/depth", "deep", "damaged"),
+        ("hierarchy/joins", np.full((4, 2), 9), "damaged"),
         ("recipe", None, "damaged"),
     ],
 )

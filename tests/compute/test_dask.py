@@ -8,7 +8,7 @@ import sys
 import pytest
 from anndata import AnnData
 from distributed import Client, LocalCluster
-from helpers import QUICK, blobs, counts, labels_of, process, refused, rkpod, saved
+from helpers import QUICK, blobs, counts, labels_of, process, refused, rkpod, saved, tissue
 
 from rkpod_cli.compute import dask_runner
 
@@ -55,6 +55,14 @@ def test_labels_and_centres_equal_the_local_ones(client, name):
     assert labels_of("predict", "model.h5ad", name, *remote) == labels_of(
         "predict", "model.h5ad", name
     )
+
+
+def test_a_restricted_search_for_rare_types_equals_the_local_one(client):
+    path = saved(tissue([9000, 3000, 40, 500], p=220, depth=300))
+    fit = ["fit", path, "--restrict-to", "label=0,1,2"]
+    local = labels_of(*fit)
+    assert labels_of(*fit, "--scheduler", client.scheduler.address) == local
+    assert len(set(local)) == 4
 
 
 def test_labels_equal_the_local_ones_when_a_worker_is_killed(client, large, monkeypatch):

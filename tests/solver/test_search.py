@@ -48,10 +48,10 @@ def test_a_flat_curve_gives_the_middle_unless_the_plain_minimum_is_asked_for():
 
 def test_bic_is_the_papers():
     values, _ = blobs()
-    path = solver.lambda_path(
+    path, _ = solver.lambda_path(
         cells_of(values), SolveOptions(k=3, criterion="bic", grid=[0.01, 0.3])
     )
-    fitted = RegularizedKPOD(3, lam=0.3, random_state=0).fit(values)
+    fitted = RegularizedKPOD(3, search="objective", lam=0.3, random_state=0).fit(values)
     loss = np.nansum((values - fitted.cluster_centers_[fitted.labels_]) ** 2)
     assert path.criterion[0] == pytest.approx(loss + np.log(120) * 3 * fitted.support_.sum())
 

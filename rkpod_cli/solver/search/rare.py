@@ -12,7 +12,7 @@ from rkpod_cli.solver.labelling import Centers
 from rkpod_cli.solver.novelty import Profiles, sums_by_cluster
 from rkpod_cli.solver.search.marker_penalty import MarkerPenalty
 
-ENOUGH = 200  # cells of one cluster, for the search to weigh it as a type
+FEWEST, ENOUGH = 10, 200  # cells of a cluster, for the search to see it, and to weigh it as a type
 # A cluster below both sizes is topped up less and less: a few odd cells must not outweigh a type.
 RARE_CELLS, RARE_SHARE = 150, 0.0015
 WORST_SHARE, MOST_WORST = 0.02, 1500
@@ -75,7 +75,9 @@ def enriched(
         own = np.flatnonzero(cluster == label)
         surprise[own] -= np.median(surprise[own])
         worth = min(len(own) / max(RARE_CELLS, RARE_SHARE * n), 1.0) ** 2
-        count = int(np.ceil(max(len(own) * size / n, worth * min(len(own), ENOUGH))))
+        count = int(
+            np.ceil(max(len(own) * size / n, worth * min(len(own), ENOUGH), min(len(own), FEWEST)))
+        )
         weights[rng.choice(own, count, replace=False)] = len(own) / count
     if worst:
         weights[np.argsort(-surprise, kind="stable")[: min(int(WORST_SHARE * n), MOST_WORST)]] = 1

@@ -14,7 +14,7 @@ PRIOR_CELLS = 2.0  # a group's variance is blended with that of noise, as if fro
 CHANCE = 8.0
 NO_MARKERS = 0.01
 NO_LINKS = 0.05
-DISTINCT = 350.0  # for expression data: d′³ × markers × isolation, over ⁴√(cells searched)
+DISTINCT = 400.0  # for expression data: d′³ × markers × isolation, over ⁴√(cells searched)
 FEW_CELLS = 300  # a smaller sample does not lower that bar
 EVEN_GAP = 12**0.5  # the gap between the halves of a uniform distribution; a Gaussian's is 2.65
 
@@ -39,13 +39,13 @@ class Pairs:
 
     @property
     def strength(self) -> ndarray:
-        """What is lost by joining two distinct groups. It grows more slowly than their size."""
+        """What is lost by joining the two. It grows more slowly than their size."""
         markers = 1.0 if self.markers is None else self.markers
         return self.size**0.75 * np.sqrt(self.gap * markers) * self.isolation**0.25
 
     @property
     def t_squared(self) -> ndarray:
-        """What is lost by joining two groups that are not distinct."""
+        """The square of Student's t between the two, along the line of their means."""
         return self.size * self.gap
 
 

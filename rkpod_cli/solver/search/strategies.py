@@ -4,7 +4,7 @@ import numpy as np
 
 from rkpod_cli.options import SolveOptions
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.descent.direct import Run, Start, descend
+from rkpod_cli.solver.descent.direct import SETTLED, Run, Start, descend
 from rkpod_cli.solver.descent.tables import Partition
 from rkpod_cli.solver.labelling import Centers
 from rkpod_cli.solver.search.best_run import Search
@@ -14,7 +14,8 @@ from rkpod_cli.solver.search.marker_path import select_markers
 from rkpod_cli.solver.search.marker_penalty import MarkerPenalty
 from rkpod_cli.solver.search.types import Types
 
-# A longer descent lowers the loss by moving a large cluster's edge into a rare neighbour.
+# For expression data, whose types differ in spread: a longer descent lowers the loss by moving a
+# large cluster's edge into a rare neighbour.
 STEPS = 2
 
 
@@ -52,14 +53,18 @@ class ByTypes:
     name = "types"
 
     def __init__(self, cells: Cells, types: Types, options: SolveOptions) -> None:
-        self.types, self.options, self.n_iter = types, options, min(STEPS, options.max_iter)
+        self.types, self.options, self.n_iter = types, options, 0
         found = MarkerPenalty.of_labels(types.sample.cells, types.labels, types.k, group=False)
         partition = Partition(cells, 1, types.k)
-        for _ in range(self.n_iter):
+        steps = min(STEPS, options.max_iter) if cells.is_expression else options.max_iter
+        for _ in range(steps):
             mu = _about_offset_of(cells, found.cells, found.preferred_centers())
             surcharge = self.surcharges(Centers.of(cells, mu))
             tables = partition.assign(mu[None], np.arange(1), surcharge)
-            found = MarkerPenalty(cells, tables, group=False)
+            found, self.n_iter = MarkerPenalty(cells, tables, group=False), self.n_iter + 1
+            if settled := tables.moved[0] <= SETTLED * cells.n_cells:
+                break
+        self.converged = bool(settled) or cells.is_expression
         (self.labels,) = partition.labels()
         self.penalty = MarkerPenalty(cells, tables, group=options.penalty == "group")
 
@@ -76,7 +81,7 @@ class ByTypes:
         return self.types.sample.surcharges(centers, self.types.labels)
 
     def run(self, lam: float) -> Run:
-        return Run(self.labels, *self.penalty.centers(lam), self.n_iter, converged=True)
+        return Run(self.labels, *self.penalty.centers(lam), self.n_iter, self.converged)
 
 
 def _about_offset_of(cells: Cells, sample: Cells, mu: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Joins groups of cells two at a time, the least separated first. One tree serves every k."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,16 +21,27 @@ class Tree:
 
     @classmethod
     def grow(cls, space: Space, labels: ndarray, count: int) -> "Tree":
-        """`labels` gives each cell of the space its group, from 0 to `count` - 1."""
-        groups, live = Groups(space, labels, count), np.arange(count)
+        """`labels` gives each cell of the space its group, from 0 to `count` - 1.
+
+        A first pass finds the distinct clusters. A second orders the joins within each by t², so
+        that a larger k cuts where most variance is explained, and does not chip off scraps.
+        """
+        groups = Groups(space, labels, count)
+        first = cls._join_all(deepcopy(groups), None)
+        return cls._join_all(groups, first.cut(first.n_distinct))
+
+    @classmethod
+    def _join_all(cls, groups: Groups, home: ndarray | None) -> "Tree":
+        """`home` is each group's distinct cluster, once that is known."""
+        live = np.arange(count := len(groups.sizes))
         separation, cost = np.full((2, count, count), np.inf)
 
         def measure(group: int, others: ndarray) -> None:
             pairs = groups.against(group, others)
             separation[group, others] = separation[others, group] = pairs.separation
+            late = pairs.separation >= 1 if home is None else home[others] != home[group]
             # Negative, so that every pair that is not distinct goes before any pair that is.
-            early = -1 / (1 + pairs.t_squared)
-            late = pairs.separation >= 1
+            early = -1 / (1 + (pairs.strength if home is None else pairs.t_squared))
             cost[group, others] = cost[others, group] = np.where(late, pairs.strength, early)
 
         for group in range(count):
