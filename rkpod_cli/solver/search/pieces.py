@@ -7,8 +7,8 @@ from rkpod_cli.compute.jit import kernel
 from rkpod_cli.solver.search.graph import communities, renumbered
 from rkpod_cli.solver.search.space import Space
 
-# The squared distance between two halves, over the variance per component within them, from which
-# they are kept apart. Halving a Gaussian gives 7 per component that the cut follows.
+# The squared distance between two halves, over the variance within them, from which they are kept
+# apart. Halving a Gaussian gives 7 along the cut.
 FAR = 30.0
 SLIVER = 10  # cells
 WARD_CELLS = 1500  # a larger piece is halved across its widest direction
@@ -56,9 +56,12 @@ def _are_far(points: ndarray, side: ndarray) -> bool:
         return False
     spread = (len(first) * first.var(axis=0) + len(second) * second.var(axis=0)).sum()
     spread /= len(points) - 2
-    distance = ((first.mean(axis=0) - second.mean(axis=0)) ** 2).sum()
-    by_chance = spread * (1 / len(first) + 1 / len(second))
-    return bool(distance - by_chance > FAR * spread / points.shape[1])
+    step = first.mean(axis=0) - second.mean(axis=0)
+    distance, by_chance = step @ step, spread * (1 / len(first) + 1 / len(second))
+    variance = spread / points.shape[1]
+    if min(len(first), len(second)) >= 5 and distance > 0:  # enough to measure it along the step
+        variance = min(variance, ((first @ step).var() + (second @ step).var()) / (2 * distance))
+    return bool(distance - by_chance > FAR * variance)
 
 
 def _halves(points: ndarray) -> ndarray:
