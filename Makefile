@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 STACK ?=
 NEW_PYTHON ?= $(shell .ci/find-new-python)
 
-.PHONY: demo install test test-new-stack lint example-data
+.PHONY: demo install test test-new-stack test-floors lint example-data
 
 demo: install
 	mkdir -p demo
@@ -20,6 +20,12 @@ test: $(VENV)/installed-dev
 test-new-stack:
 	@test -n "$(NEW_PYTHON)" || { echo "No Python 3.12 or later was found. Set NEW_PYTHON."; exit 1; }
 	$(MAKE) test PYTHON="$(NEW_PYTHON)" VENV=.venv-new STACK="'anndata>=0.13' 'scanpy>=1.12' 'pandas>=3'"
+
+# Each dependency at the lowest version that pyproject.toml allows.
+FLOORS = $(shell sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml)
+
+test-floors:
+	$(MAKE) test VENV=.venv-floors STACK="$(FLOORS)"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -47,12 +47,17 @@ def nearest(values: np.ndarray, centers: np.ndarray) -> np.ndarray:
 
 def fitted(name: str, values: np.ndarray, model: RegularizedKPOD) -> Fitted:
     model.fit(values)
-    return name, model.cluster_centers_, model.labels_, int(model.support_.sum())
+    # A cluster that was lost still has a centre in the paper's MSE: the point of shrinkage.
+    origin = np.nanmean(values, axis=0) * model.center
+    lost = np.tile(origin, (model.n_clusters - model.n_clusters_, 1))
+    return name, np.vstack([model.cluster_centers_, lost]), model.labels_, int(model.support_.sum())
 
 
 def ours(values: np.ndarray, k: int, seed: int, center: bool, mm: bool = False) -> Iterator[Fitted]:
     for penalty in ("none", "group", "l0"):
-        model = RegularizedKPOD(k, penalty=penalty, center=center, random_state=seed, threads=1)
+        model = RegularizedKPOD(
+            k, search="objective", penalty=penalty, center=center, random_state=seed, threads=1
+        )
         yield fitted(penalty, values, model)
         # A given λ repeats the fit that chose it, without the cost of choosing again.
         yield fitted(f"{penalty}+refit", values, model.set_params(lam=model.lambda_, refit=True))

@@ -1,22 +1,28 @@
 """The commands as functions on an AnnData, in scanpy's manner."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
+from numpy.typing import ArrayLike
 
 from rkpod_cli import pipeline
 from rkpod_cli.compute.runner import Runner
 from rkpod_cli.compute.threads import thread_count
 from rkpod_cli.data.dataset import Dataset
 from rkpod_cli.data.matrix_choice import MatrixChoice, warn_about_names
+from rkpod_cli.errors import RkpodError, warn
 from rkpod_cli.io.read import read_model
-from rkpod_cli.options import DEFAULT_KEY, PrepareOptions, Restriction, SolveOptions, take
-from rkpod_cli.results.fields import check_key, result_fields
+from rkpod_cli.options import DEFAULT_KEY, CellChoice, PrepareOptions, SolveOptions, take
+from rkpod_cli.prepare.screen import Screened, screen
+from rkpod_cli.results.fields import result_fields
 from rkpod_cli.results.model import Model
+from rkpod_cli.results.ownership import Names, check_key
 from rkpod_cli.results.result import Result
 
 
@@ -31,9 +37,11 @@ def fit(
     gene_symbols: str | None = None,
     preprocess: str = PrepareOptions.preprocess,
     top_genes: int | None = None,
-    mask_var: str | None = None,
+    mask_var: str | ArrayLike | None = None,
     exclude_genes: str | Sequence[str] = (),
-    restrict_to: Restriction | None = None,
+    restrict_to: CellChoice | None = None,
+    min_genes: int | str = PrepareOptions.min_genes,
+    set_aside: str = PrepareOptions.set_aside,
     missing: str = PrepareOptions.missing,
     zero_weight: float | None = None,
     center: bool = SolveOptions.center,
@@ -64,6 +72,8 @@ def fit(
         The number of clusters, or `'auto'` for as many as are distinct.
     restrict_to
         `(column, [values])`, as in scanpy, or `'COL=A,B'`: cluster only those cells.
+    mask_var
+        A column of `var`, or an array of booleans.
     key_added
         The name of the fields written.
     copy
@@ -88,9 +98,9 @@ def fit(
         The parameters, the evidence for k and λ, and the model for `predict`; the colours.
     """
     arguments = dict(locals())
-    check_key(key_added, adata.obs.columns, adata.uns)
-    data, preparing, solving, runner = _job(adata, arguments)
-    return _store(adata, data, pipeline.fit(data, preparing, solving, runner), key_added, copy)
+    _check_target(adata, key_added, copy)
+    data, screened, preparing, solving, runner = _job(adata, arguments)
+    return _store(adata, data, pipeline.fit(screened, preparing, solving, runner), key_added, copy)
 
 
 def select_lambda(adata: AnnData, k: int | str = SolveOptions.k, **options: Any) -> pd.DataFrame:
@@ -107,7 +117,7 @@ def select_lambda(adata: AnnData, k: int | str = SolveOptions.k, **options: Any)
     for name in options:
         if name not in defaults or name in ("key_added", "copy", "lam", "n_genes", "refit"):
             raise TypeError(f"select_lambda() got an unexpected keyword argument {name!r}")
-    return pipeline.select_lambda(*_job(adata, defaults | options | {"k": k}))[-1]
+    return pipeline.select_lambda(*_job(adata, defaults | options | {"k": k})[1:])[-1]
 
 
 def predict(
@@ -121,6 +131,8 @@ def predict(
     use_raw: bool = False,
     gene_symbols: str | None = None,
     preprocess: str = PrepareOptions.preprocess,
+    min_genes: int | str = PrepareOptions.min_genes,
+    set_aside: str = PrepareOptions.set_aside,
     threads: int | None = None,
 ) -> AnnData | None:
     """Label new cells with a fitted model, with the results of `rkpod predict`.
@@ -141,29 +153,49 @@ def predict(
     -------
     `None`, or the copy, with the fields that `fit` sets.
     """
-    check_key(key_added, adata.obs.columns, adata.uns)
+    _check_target(adata, key_added, copy)
     fitted = (
         Model.from_uns(model.uns, key)
         if isinstance(model, AnnData)
         else read_model(Path(model), key)
     )
     data = MatrixChoice(layer, use_raw, gene_symbols).from_anndata(adata)
-    declared = PrepareOptions(preprocess=preprocess).preprocess
-    result = pipeline.predict(fitted, data, declared, Runner(thread_count(threads)))
+    declared = PrepareOptions(preprocess=preprocess, min_genes=min_genes, set_aside=set_aside)
+    runner = Runner(thread_count(threads))
+    screened = screen(data, declared, runner, fitted.recipe.genes)
+    result = pipeline.predict(fitted, screened, declared.preprocess, runner)
     return _store(adata, data, result, key_added, copy)
+
+
+def _check_target(adata: AnnData, key: str, copy: bool) -> None:
+    check_key(key)
+    Names.of(adata).check_free(key, "adata")
+    if adata.isbacked and adata.is_view and not copy:
+        raise RkpodError(
+            "A view of a backed AnnData cannot take new fields. Pass copy=True, "
+            "or adata.to_memory()."
+        )
 
 
 def _job(
     adata: AnnData, arguments: dict[str, Any]
-) -> tuple[Dataset, PrepareOptions, SolveOptions, Runner]:
+) -> tuple[Dataset, Screened, PrepareOptions, SolveOptions, Runner]:
     arguments = arguments | {"seed": arguments["random_state"]}
     preparing, solving = take(PrepareOptions, arguments), take(SolveOptions, arguments)
     data = take(MatrixChoice, arguments).from_anndata(adata)
+    if not isinstance(mask := arguments["mask_var"], str | None):
+        if np.shape(mask) != data.genes.shape:
+            raise RkpodError(f"mask_var has {np.size(mask)} values for {len(data.genes)} genes.")
+        data = replace(data, var=data.var.assign(mask_var=np.asarray(mask)))
+        preparing = replace(preparing, mask_var="mask_var")
     warn_about_names(adata.obs_names, data.genes)
-    return data, preparing, solving, Runner(thread_count(arguments["threads"]))
+    runner = Runner(thread_count(arguments["threads"]))
+    return data, screen(data, preparing, runner), preparing, solving, runner
 
 
 def _store(adata: AnnData, data: Dataset, result: Result, key: str, copy: bool) -> AnnData | None:
+    for note in result.screening.notes:  # there is no account to say it in
+        warn(f"{note[0].upper()}{note[1:]}.")
     if copy:
         adata = adata.to_memory() if adata.isbacked else adata.copy()
     result_fields(result, key, adata.var_names, data.var.index).add_to(adata)

@@ -28,7 +28,7 @@ from rkpod_cli.solver.cells import Cells
 class RegularizedKPOD(ClusterMixin, BaseEstimator):
     """k-means that skips missing values and selects the features that define the clusters.
 
-    X, dense or sparse, is clustered as it is, in float32: nothing is normalised or logged.
+    X, dense, sparse or masked, is clustered as it is, in float32: nothing is normalised or logged.
 
     Parameters
     ----------
@@ -159,6 +159,8 @@ class RegularizedKPOD(ClusterMixin, BaseEstimator):
         )
 
     def _blocks(self, X: Any, reset: bool) -> list[Matrix]:
+        if np.ma.isMaskedArray(X):
+            X = np.ma.filled(X.astype(float), np.nan)
         X = validate_data(
             self,
             X,

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from rkpod_cli.errors import OptionError
 
 Options = TypeVar("Options")
-Restriction = str | tuple[str, Sequence[str]]  # "COL=A,B", or scanpy's (COL, [A, B])
+CellChoice = str | tuple[str, Sequence[str]]  # "COL=A,B", or scanpy's (COL, [A, B])
 
 DEFAULT_KEY = "rkpod"
 TOP_GENES = 2000
@@ -20,6 +20,7 @@ MAX_STARTS = 10_000
 
 CHOICES = {
     "preprocess": ("auto", "counts", "log", "none"),
+    "set_aside": ("auto", "none"),
     "missing": ("auto", "dropout", "zeros", "nan"),
     "search": ("auto", "types", "objective"),
     "penalty": ("group", "l0", "none"),
@@ -45,7 +46,9 @@ class PrepareOptions:
     top_genes: int | None = None  # TOP_GENES for expression data, else all
     mask_var: str | None = None
     exclude_genes: str | Sequence[str] = ()
-    restrict_to: Restriction | None = None
+    restrict_to: CellChoice | None = None
+    min_genes: int | str = "auto"
+    set_aside: str = "auto"
     missing: str = "auto"
     zero_weight: float | None = None  # ZERO_WEIGHT under dropout
 
@@ -53,6 +56,8 @@ class PrepareOptions:
         _check_choices(self)
         if self.top_genes is not None:
             _check_whole("--top-genes", self.top_genes, 0)
+        if self.min_genes != "auto":
+            _check_whole("--min-genes", self.min_genes, 0)
         for pattern in self.excluded:
             try:
                 re.compile(pattern)
@@ -164,7 +169,8 @@ def _is_lambda(value: Any) -> bool:
 def _check_choices(options: object) -> None:
     for name, value in vars(options).items():
         if name in CHOICES and value not in CHOICES[name]:
-            raise OptionError(f"--{name} must be one of {', '.join(CHOICES[name])}, not {value!r}.")
+            flag = name.replace("_", "-")
+            raise OptionError(f"--{flag} must be one of {', '.join(CHOICES[name])}, not {value!r}.")
 
 
 def _check_whole(flag: str, value: Any, low: int, high: int = 2**63 - 1) -> None:

@@ -15,8 +15,7 @@ from rkpod_cli.errors import OptionError, warn
 from rkpod_cli.options import PrepareOptions, SolveOptions
 from rkpod_cli.prepare.recipe import Recipe, learn
 from rkpod_cli.prepare.replay import match_genes, replay
-from rkpod_cli.prepare.restrict import Subset, restrict
-from rkpod_cli.prepare.sample import read_sample
+from rkpod_cli.prepare.screen import Screened
 from rkpod_cli.prepare.transform import Transform
 from rkpod_cli.results import doubts
 from rkpod_cli.results.hierarchy import Hierarchy
@@ -32,15 +31,18 @@ from rkpod_cli.solver.search.lambda_path import Path
 BYTES_PER_CELL = 250  # its name, labels and margin
 
 
-def fit(data: Dataset, preparing: PrepareOptions, solving: SolveOptions, runner: Runner) -> Result:
-    recipe, cells, subset = _prepare(data, preparing, solving, runner)
+def fit(
+    screened: Screened, preparing: PrepareOptions, solving: SolveOptions, runner: Runner
+) -> Result:
+    data, screening = screened.data, screened.screening
+    recipe, cells = _prepare(screened, preparing, solving, runner)
     found = solver.fit(cells, solving)
     sizes, hierarchy = found.labels.sizes(len(found.centers.values)), Hierarchy.of(found)
     params = _params(found, recipe, solving) | data.choice
     if preparing.excluded:
         params["exclude_genes"] = "|".join(preparing.excluded)
-    if subset is not None and subset.prefix:
-        params |= {"restrict_to": preparing.restricted_column, "prefix": subset.prefix}
+    if screening.prefix:
+        params |= {"restrict_to": preparing.restricted_column, "prefix": screening.prefix}
     model = Model(
         params=params,
         recipe=recipe,
@@ -57,25 +59,28 @@ def fit(data: Dataset, preparing: PrepareOptions, solving: SolveOptions, runner:
         doubts.warn_if_alike(hierarchy, model.names)
     entries = cells.n_cells * cells.n_genes
     missing = cells.absent.sum() if recipe.zero_weight == 1 else entries - cells.detected.sum()
-    return Result(model, found.labels, recipe.considered, float(missing / entries), subset)
+    return Result(
+        model, found.labels, screening.genes[recipe.considered], screening, float(missing / entries)
+    )
 
 
 def select_lambda(
-    data: Dataset, preparing: PrepareOptions, solving: SolveOptions, runner: Runner
+    screened: Screened, preparing: PrepareOptions, solving: SolveOptions, runner: Runner
 ) -> tuple[Recipe, int, pd.DataFrame]:
     """The recipe, k as given or chosen, and the path."""
     if solving.penalty == "none":
         raise OptionError("--penalty none has no λ to select. Use --penalty group or l0.")
-    recipe, cells, _ = _prepare(data, preparing, solving, runner)
+    recipe, cells = _prepare(screened, preparing, solving, runner)
     path, plan = solver.lambda_path(cells, solving)
     if path.clusters[path.chosen] < plan.k:
         warn(f"No λ of the grid keeps {plan.k} clusters. Try smaller values, or a lower -k.")
     return recipe, plan.k, _path_table(path, plan.search.name, solving)
 
 
-def predict(model: Model, data: Dataset, preprocess: str, runner: Runner) -> Result:
+def predict(model: Model, screened: Screened, preprocess: str, runner: Runner) -> Result:
     """Label each cell by its nearest centre, holding one block at a time."""
-    transform, columns = transform_for(model, data, preprocess)
+    data, screening = screened.data, screened.screening
+    transform, columns = transform_for(model, data, screened.sample, preprocess)
     centers = model.centers.within(columns >= 0)
     spans = data.spans(runner.parts(data.n_blocks))
     parts = runner.scan("labelling", _label, spans, transform=transform, centers=centers)
@@ -86,14 +91,20 @@ def predict(model: Model, data: Dataset, preprocess: str, runner: Runner) -> Res
         name: value for name, value in model.params.items() if name not in vars(MatrixChoice())
     }
     params |= data.choice | {"predicted_as": preprocess}
-    return Result(replace(model, params=params), labels, columns)
+    return Result(
+        replace(model, params=params),
+        labels,
+        np.where(columns >= 0, screening.genes[columns], -1),
+        screening,
+    )
 
 
-def transform_for(model: Model, data: Dataset, preprocess: str) -> tuple[Transform, np.ndarray]:
+def transform_for(
+    model: Model, data: Dataset, sample: Matrix, preprocess: str
+) -> tuple[Transform, np.ndarray]:
     """How to prepare an input as the model's was, and its column for each considered gene."""
     columns = match_genes(model.recipe, model.score, data)
-    first = next(data.spans(1)[0].blocks())
-    transform = replay(model.recipe, columns, data, first, preprocess)
+    transform = replay(model.recipe, columns, data, sample, preprocess)
     return transform, columns[model.recipe.considered]
 
 
@@ -102,12 +113,10 @@ def _label(span: Span, transform: Transform, centers: Centers) -> Labels:
 
 
 def _prepare(
-    data: Dataset, preparing: PrepareOptions, solving: SolveOptions, runner: Runner
-) -> tuple[Recipe, Cells, Subset | None]:
-    subset = restrict(data.obs, preparing)
-    data = data if subset is None else data.only(subset.rows)
+    screened: Screened, preparing: PrepareOptions, solving: SolveOptions, runner: Runner
+) -> tuple[Recipe, Cells]:
+    data, sample = screened.data, screened.sample
     check_k(solving.k, data.n_cells)
-    sample = read_sample(data, runner)
     recipe = learn(sample, data, preparing)
     transform = recipe.own_transform()
     sample = transform.apply(sample)
@@ -119,7 +128,7 @@ def _prepare(
             (held + BYTES_PER_CELL) * data.n_cells, f"Holding {data.n_cells:,} cells", fix
         )
         blocks = runner.scan("preparing", transform.read, data.spans(runner.parts(data.n_blocks)))
-    return recipe, Cells.of(blocks, runner, recipe.zero_weight, solving.center), subset
+    return recipe, Cells.of(blocks, runner, recipe.zero_weight, solving.center)
 
 
 def _params(found: solver.Fit, recipe: Recipe, solving: SolveOptions) -> dict[str, Any]:

@@ -96,3 +96,18 @@ def test_estimator_names_a_bad_parameter(bad):
 
 def test_estimators_example():
     assert tuple(doctest.testmod(estimator)) == (0, 2)
+
+
+def test_a_backed_view_is_refused_before_the_fit_unless_copied(data):
+    view = anndata.read_h5ad(data, backed="r")[:60]
+    with pytest.raises(rkpod_cli.RkpodError, match="copy=True"):
+        rkpod_cli.fit(view, 3)
+    assert rkpod_cli.fit(view, 3, copy=True).obs["rkpod"].nunique() == 3
+
+
+def test_masked_values_are_missing():
+    values, _ = blobs()
+    masked = np.ma.masked_array(np.nan_to_num(values, nan=99), np.isnan(values))
+    plain, other = (RegularizedKPOD(3, lam=0.1, random_state=0).fit(x) for x in (values, masked))
+    np.testing.assert_array_equal(plain.cluster_centers_, other.cluster_centers_)
+    np.testing.assert_array_equal(plain.predict(masked), plain.labels_)

@@ -9,6 +9,7 @@ from rkpod_cli.errors import listed
 from rkpod_cli.io.input import Input
 from rkpod_cli.options import PrepareOptions
 from rkpod_cli.prepare.recipe import Recipe
+from rkpod_cli.prepare.screen import Screening
 from rkpod_cli.results.agreement import agreement
 from rkpod_cli.results.result import Result
 
@@ -41,8 +42,9 @@ def summarise(
 ) -> dict[str, Any]:
     model, genes = result.model, result.model.genes
     summary = {
-        "n_cells": source.data.n_cells,
-        "n_genes": len(source.data.genes),
+        "n_cells": result.screening.n_cells - len(result.screening.non_cells),
+        "n_genes": len(result.screening.genes),
+        "notes": source.notes + result.screening.notes,
         "n_considered": len(genes),
         "n_selected": int(model.centers.selected.sum()),
         "n_selected_found": int((model.centers.selected & (result.columns >= 0)).sum()),
@@ -64,9 +66,11 @@ def summarise(
     return summary
 
 
-def describe_input(source: Input) -> Lines:
-    shape = f"{source.data.n_cells:,} cells × {len(source.data.genes):,} genes"
-    return [("input", shape)] + [("note", note) for note in source.notes]
+def describe_input(source: Input, screening: Screening) -> Lines:
+    shape = (
+        f"{screening.n_cells - len(screening.non_cells):,} cells × {len(screening.genes):,} genes"
+    )
+    return [("input", shape)] + [("note", note) for note in source.notes + screening.notes]
 
 
 def describe_recipe(recipe: Recipe, asked: PrepareOptions) -> Lines:
@@ -88,7 +92,7 @@ def describe(
     source: Input, result: Result, summary: dict[str, Any], asked: PrepareOptions | None
 ) -> Lines:
     """The account of a fit; or of a prediction, where nothing was `asked` of the preparation."""
-    lines, params = describe_input(source), result.model.params
+    lines, params = describe_input(source, result.screening), result.model.params
     if asked is None:
         found = (
             f"{summary['n_selected_found']:,} of the model's {summary['n_selected']:,} "

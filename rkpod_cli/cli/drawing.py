@@ -11,7 +11,8 @@ from rkpod_cli.cli.account import Lines
 from rkpod_cli.io.input import Request
 from rkpod_cli.io.read import read, read_stored_uns
 from rkpod_cli.io.store import read_obsm
-from rkpod_cli.io.write import check_store, write_results
+from rkpod_cli.io.targets import check_store
+from rkpod_cli.io.write import write_results
 from rkpod_cli.plots.embedding import fitted_choice, stored_or_computed
 from rkpod_cli.plots.umap import draw_umap
 from rkpod_cli.results.fields import UMAP_KEY, Fields

@@ -35,10 +35,12 @@ def fit(**arguments: Any) -> None:
     from rkpod_cli import pipeline
     from rkpod_cli.cli.open_input import open_input, open_runner
     from rkpod_cli.cli.outputs import Outputs
+    from rkpod_cli.prepare.screen import screen
 
     outputs = Outputs.plan(arguments)
     source = open_input(arguments, preparing.restricted_column)
-    outputs.check(source)
     with open_runner(arguments) as runner:
-        result = pipeline.fit(source.data, preparing, solving, runner)
+        screened = screen(source.data, preparing, runner)
+        outputs.check(source, screened.screening)
+        result = pipeline.fit(screened, preparing, solving, runner)
     outputs.deliver(source, result, preparing)

@@ -34,9 +34,10 @@ def together(*decorators: Decorator) -> Decorator:
 
 
 def _choice(section: str, name: str, help: str) -> Decorator:
-    default = getattr(PrepareOptions if hasattr(PrepareOptions, name) else SolveOptions, name)
+    field = name.replace("-", "_")
+    default = getattr(PrepareOptions if hasattr(PrepareOptions, field) else SolveOptions, field)
     return option(
-        section, f"--{name}", type=click.Choice(CHOICES[name]), default=default, help=help
+        section, f"--{name}", type=click.Choice(CHOICES[field]), default=default, help=help
     )
 
 
@@ -73,6 +74,21 @@ matrix = together(
         "Input", "--gene-symbols", metavar="COL", help="Take gene names from this column of var."
     ),
     option("Input", "--genome", metavar="NAME", help="Which genome of a Cell Ranger input to use."),
+    option(
+        "Input",
+        "--min-genes",
+        metavar="auto|N",
+        default=PrepareOptions.min_genes,
+        callback=_number_or_word,
+        help="Barcodes with fewer genes detected get no label. "
+        "auto acts only on a plainly unfiltered matrix.",
+    ),
+    _choice(
+        "Input",
+        "set-aside",
+        "auto leaves out rows and columns that hold no expression, such as embeddings, "
+        "totals and antibodies.",
+    ),
 )
 preparation = together(
     _choice(

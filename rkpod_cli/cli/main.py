@@ -1,5 +1,10 @@
 """The command group."""
 
+import codecs
+import io
+import sys
+from typing import Any
+
 import click
 
 from rkpod_cli import __version__
@@ -9,8 +14,27 @@ from rkpod_cli.cli.predict import predict
 from rkpod_cli.cli.select_lambda import select_lambda
 from rkpod_cli.cli.simulate import simulate
 
+# For a terminal or a pipe that lacks these characters.
+PLAIN = {"λ": "lambda", "×": "x", "−": "-", "√": "sqrt ", "…": "...", "ℓ": "l", "±": "+-"}
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    letters = error.object[error.start : error.end]
+    return "".join(PLAIN.get(letter, ascii(letter)[1:-1]) for letter in letters), error.end
+
+
+class Group(click.Group):
+    def main(self, *arguments: Any, **settings: Any) -> Any:
+        codecs.register_error("rkpod", _spell_out)
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="rkpod")
+        return super().main(*arguments, **settings)
+
 
 @click.group(
+    cls=Group,
     commands=[fit, select_lambda, predict, plot, simulate],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

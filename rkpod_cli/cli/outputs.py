@@ -1,7 +1,6 @@
 """What `fit` and `predict` write: planned and checked before the work, delivered after it."""
 
 import json
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,18 +9,22 @@ import click
 
 from rkpod_cli.cli import account
 from rkpod_cli.errors import OptionError
+from rkpod_cli.io import default_output
+from rkpod_cli.io.annotations import with_annotations_moved
 from rkpod_cli.io.atomic import check_writable, is_stream
 from rkpod_cli.io.input import Input, reading
 from rkpod_cli.io.read import format_of
 from rkpod_cli.io.table.write import center_table, label_table, write_table
-from rkpod_cli.io.write import check_store, names_store, write_anndata, write_results
+from rkpod_cli.io.targets import check_apart, check_store, check_table, names_store
+from rkpod_cli.io.write import write_anndata, write_results
 from rkpod_cli.options import PrepareOptions
+from rkpod_cli.prepare.screen import Screening
 from rkpod_cli.results.agreement import truth_codes
-from rkpod_cli.results.fields import check_key, model_anndata, result_fields
+from rkpod_cli.results.fields import model_anndata, result_fields
+from rkpod_cli.results.ownership import check_key
 from rkpod_cli.results.result import Result
 
 STORES, TABLES = ("output", "model"), ("labels", "centers", "genes")
-COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
 
 
 @dataclass(frozen=True)
@@ -40,12 +43,13 @@ class Outputs:
         with reading(source):
             in_place = format_of(source) == "store" and not arguments["transpose"]
         named = {name: arguments[name] for name in STORES + TABLES if arguments[name] is not None}
-        _check_apart(named, as_json, source, in_place, also_read)
+        inputs = [("INPUT", source)] + ([("MODEL", also_read)] if also_read else [])
+        check_apart(_by_flag(named, as_json), inputs, "--output" if in_place else None)
         paths = named
         if not named and is_stream(source):
             paths = {} if as_json else {"labels": Path("-")}
         elif not named:
-            paths = {"output": source if in_place else _beside(source)}
+            paths = {"output": source if in_place else default_output.beside(source)}
         if "output" in named and not names_store(named["output"]):
             raise OptionError(
                 "-o writes an AnnData: name a .h5ad or .zarr. For a table, use --labels."
@@ -53,7 +57,10 @@ class Outputs:
         if "model" in named and is_stream(named["model"]):
             raise OptionError("--model cannot be written to a stream. Name a file.")
         for name, path in paths.items():
-            (check_store if name in STORES else check_writable)(path)
+            if in_place and not named:  # opening it shows whether it is AnnData
+                check_writable(path, folder_allowed=True)
+            else:
+                (check_store if name in STORES else check_table)(path)
         return cls(
             paths,
             bool(named),
@@ -63,10 +70,14 @@ class Outputs:
             arguments["quiet"],
         )
 
-    def check(self, source: Input) -> None:
+    def check(self, source: Input, screening: Screening) -> None:
         """What can only be checked once the input is open."""
+        check_apart(_by_flag(self.paths, False), [("INPUT", file) for file in source.files])
         if "output" in self.paths:
-            check_key(self.key, source.obs_columns, source.adata.uns)
+            source.names.check_free(self.key)
+            if not self.named and source.store is None:
+                moved = with_annotations_moved(source, screening)
+                default_output.extends(self.paths["output"], moved.adata, self.key)
         if self.truth is not None:
             truth_codes(source.adata.obs, self.truth)
 
@@ -74,6 +85,7 @@ class Outputs:
         self, source: Input, result: Result, preparing: PrepareOptions | None = None
     ) -> None:
         """`preparing` is None for a prediction."""
+        source.check_unchanged()
         # Streams come last: a reader that closes one early must not cost the user a file.
         files = [name for name, path in self.paths.items() if not is_stream(path)]
         for name in sorted(files, key=lambda name: name in STORES):
@@ -92,11 +104,15 @@ class Outputs:
         path, model = self.paths[name], result.model
         if name == "output":
             fields = result_fields(result, self.key, source.adata.var_names, source.data.var.index)
-            write_results(source, fields, path, keep_earlier=not self.named)
+            if source.store is None:
+                fields = fields.without(result.screening.non_cells, result.screening.non_genes)
+                source = with_annotations_moved(source, result.screening)
+            write_results(source, fields, path, self.key, unnamed=not self.named)
         elif name == "model":
             write_anndata(model_anndata(model, self.key), path)
         elif name == "labels":
-            write_table(label_table(source.adata.obs_names, result.categorical()), path)
+            table = label_table(source.adata.obs_names, result.categorical())
+            write_table(table if source.store else table.drop(result.screening.non_cells), path)
         else:
             write_table(center_table(model) if name == "centers" else model.gene_table(), path)
 
@@ -110,30 +126,7 @@ def _json_labels(result: Result) -> list[Any]:
     return [None if code < 0 else names[code] for code in labels.codes]
 
 
-def _beside(source: Path) -> Path:
-    source = Path(os.path.abspath(source)) if source.name in ("", "..") else source
-    if source.suffix.lower() in COMPRESSION_SUFFIXES:
-        source = source.with_suffix("")
-    stem = source.name.removesuffix(".zarr") if source.is_dir() else source.stem
-    return source.with_name(f"{stem}.rkpod.h5ad")
-
-
-def _check_apart(
-    named: dict[str, Path], as_json: bool, source: Path, in_place: bool, model: Path | None
-) -> None:
-    """No output may land on another, or on an input that it would not contain."""
-    taken = {"-": "--json"} if as_json else {}
-    for role, path in (("MODEL", model), ("INPUT", source)):
-        if path is not None and not is_stream(path):
-            taken[os.path.realpath(path)] = role
-    for name, path in named.items():
-        place = "-" if str(path) in ("-", "/dev/stdout") else os.path.realpath(path)
-        if (
-            place in taken
-            and place != os.devnull
-            and not (name == "output" and in_place and taken[place] == "INPUT")
-        ):
-            raise OptionError(
-                f"--{name} and {taken[place]} are both {account.name_of(path)}. Name another file."
-            )
-        taken[place] = f"--{name}"
+def _by_flag(paths: dict[str, Path], as_json: bool) -> dict[str, Path]:
+    return ({"--json": Path("-")} if as_json else {}) | {
+        f"--{name}": path for name, path in paths.items()
+    }

@@ -7,7 +7,7 @@ import click
 
 from rkpod_cli.cli import flags
 from rkpod_cli.cli.command import Command
-from rkpod_cli.options import CHOICES
+from rkpod_cli.options import CHOICES, PrepareOptions, take
 
 
 @click.command(cls=Command, short_help="Label new cells with a fitted model.")
@@ -34,15 +34,18 @@ def predict(fitted: Path, key: str | None, preprocess: str, **arguments: Any) ->
     Example:
       rkpod predict model.h5ad new.h5ad --labels labels.tsv
     """
+    preparing = take(PrepareOptions, arguments | {"preprocess": preprocess})
     from rkpod_cli import pipeline
     from rkpod_cli.cli.open_input import open_input, open_runner
     from rkpod_cli.cli.outputs import Outputs
     from rkpod_cli.io.read import read_model
+    from rkpod_cli.prepare.screen import screen
 
     outputs = Outputs.plan(arguments, also_read=fitted)
     model = read_model(fitted, key)
     source = open_input(arguments)
-    outputs.check(source)
     with open_runner(arguments) as runner:
-        result = pipeline.predict(model, source.data, preprocess, runner)
+        screened = screen(source.data, preparing, runner, model.recipe.genes)
+        outputs.check(source, screened.screening)
+        result = pipeline.predict(model, screened, preprocess, runner)
     outputs.deliver(source, result)

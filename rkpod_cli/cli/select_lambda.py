@@ -37,19 +37,23 @@ def select_lambda(value: bool, plot: Path | None, **arguments: Any) -> None:
     from rkpod_cli.cli.open_input import open_input, open_runner
     from rkpod_cli.io.figure import check_figure, save_figure
     from rkpod_cli.io.table.write import write_table
+    from rkpod_cli.prepare.screen import screen
 
     if plot:
         check_figure(plot)
     source = open_input(arguments, preparing.restricted_column)
     with open_runner(arguments) as runner:
-        recipe, k, path = pipeline.select_lambda(source.data, preparing, solving, runner)
+        screened = screen(source.data, preparing, runner)
+        recipe, k, path = pipeline.select_lambda(screened, preparing, solving, runner)
     chosen = path[path["chosen"]].iloc[0]
     if plot:
         from rkpod_cli.plots.path import draw_path
 
         save_figure(draw_path(path, solving.criterion), plot)
     if not arguments["quiet"]:
-        lines = account.describe_input(source) + account.describe_recipe(recipe, preparing)
+        lines = account.describe_input(source, screened.screening) + account.describe_recipe(
+            recipe, preparing
+        )
         lines += [("k", f"{k} (auto; see -k)")] * (solving.k == "auto")
         lines.append(
             ("λ", f"{chosen['lambda']:.4g} by {solving.criterion}; {chosen['genes']:,} genes")

@@ -71,12 +71,12 @@ def simulate(
       rkpod simulate --design p100_a0.8 --mechanism MCAR --percent-missing 50 -o p100.csv
     """
     from rkpod_cli.cli import account
-    from rkpod_cli.io.atomic import check_writable
     from rkpod_cli.io.table.write import matrix_table, write_table
-    from rkpod_cli.io.write import check_store, names_store, write_anndata
+    from rkpod_cli.io.targets import check_store, check_table, names_store
+    from rkpod_cli.io.write import write_anndata
     from rkpod_cli.simulate.annotated import simulate as make
 
-    (check_store if names_store(output) else check_writable)(output)
+    (check_store if names_store(output) else check_table)(output)
     adata = make(design, mechanism, percent_missing, cells, seed)
     if names_store(output):
         write_anndata(adata, output)

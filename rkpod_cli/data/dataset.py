@@ -92,8 +92,8 @@ class Span:
             yield block
 
     def take(self, rows: np.ndarray) -> Matrix:
-        """The given rows, which are sorted positions in `self.rows`."""
-        taken, rows = [], rows - self.start
+        """The given rows, which are sorted and count from the span's start."""
+        taken = []
         for block in self.blocks():
             here = rows[(rows >= 0) & (rows < block.n_cells)]
             taken.append(block if len(here) == block.n_cells else block.take(here))
@@ -109,29 +109,36 @@ class Span:
 
 
 @dataclass(frozen=True)
-class SomeRows:
-    """Some rows of a matrix, which is still read a block at a time."""
+class Part:
+    """Some rows or columns of a matrix, which is still read a block at a time."""
 
     whole: Rows
-    kept: np.ndarray  # sorted positions
+    cells: np.ndarray | None  # sorted positions; None for all
+    genes: np.ndarray | None
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.kept), self.whole.shape[1]
+        n, p = self.whole.shape
+        return n if self.cells is None else len(self.cells), p if self.genes is None else len(
+            self.genes
+        )
 
     @property
     def stored(self) -> int | None:
-        return None
+        return self.whole.stored if self.cells is None else None
 
     @property
     def on_disk(self) -> bool:
         return self.whole.on_disk
 
     def read(self, start: int, stop: int) -> Any:
-        wanted = self.kept[start:stop]
+        wanted = np.arange(start, stop) if self.cells is None else self.cells[start:stop]
         groups = np.split(wanted, np.flatnonzero(np.diff(wanted // BLOCK_ROWS)) + 1)
         spans = (Span(self.whole, int(group[0]), int(group[-1]) + 1) for group in groups)
-        return Matrix.stack(list(map(Span.take, spans, groups))).csr()
+        rows = Matrix.stack(
+            [span.take(group - group[0]) for span, group in zip(spans, groups, strict=True)]
+        )
+        return (rows if self.genes is None else rows.columns(self.genes)).csr()
 
 
 @dataclass(frozen=True)
@@ -162,11 +169,15 @@ class Dataset:
     def n_blocks(self) -> int:
         return -(-self.n_cells // BLOCK_ROWS)
 
-    def only(self, cells: np.ndarray) -> "Dataset":
-        """The cells at these sorted positions."""
-        return (
-            self if len(cells) == self.n_cells else replace(self, rows=SomeRows(self.rows, cells))
-        )
+    def only(self, cells: np.ndarray | None = None, genes: np.ndarray | None = None) -> "Dataset":
+        """The cells and genes at these sorted positions; None keeps all."""
+        data = self
+        if genes is not None and len(genes) < len(self.genes):
+            rows = Part(data.rows, None, genes)
+            data = replace(data, rows=rows, var=data.var.iloc[genes], genes=data.genes[genes])
+        if cells is not None and len(cells) < self.n_cells:
+            data = replace(data, rows=Part(data.rows, cells, None), obs=data.obs.iloc[cells])
+        return data
 
     def spans(self, count: int) -> list[Span]:
         """All rows, in so many ranges of whole blocks."""

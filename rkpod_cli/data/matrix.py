@@ -20,6 +20,8 @@ class Matrix:
     def of(cls, array: Any) -> "Matrix":
         """Convert a dense or sparse array, so that nothing later depends on its storage."""
         with np.errstate(over="ignore"):
+            if np.ma.isMaskedArray(array):
+                array = np.ma.filled(array.astype(np.float32), np.nan)
             if not sparse.issparse(array):
                 array = np.asarray(array, dtype=np.float32)
             rows = sparse.csr_array(array, dtype=np.float32)
@@ -74,9 +76,19 @@ class Matrix:
         values[np.isnan(self.values)] = 0
         return self.csr(values).sum(axis=axis)
 
+    def detected_by_cell(self) -> np.ndarray:
+        """The entries of each row that are neither zero nor NaN."""
+        absent = np.searchsorted(np.flatnonzero(np.isnan(self.values)), self.indptr)
+        return np.diff(self.indptr - absent)
+
     def columns(self, genes: np.ndarray) -> "Matrix":
         """The given genes, in the given order."""
         return self._wrap(self.csr()[:, genes])
+
+    def thinned(self, entries: int) -> "Matrix":
+        """Evenly spaced rows that hold about so many entries."""
+        step = len(self.values) // entries + 1
+        return self if step == 1 else self.take(np.arange(0, self.n_cells, step))
 
     def take(self, rows: np.ndarray) -> "Matrix":
         """The given rows, in the given order."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -54,8 +55,7 @@ class MatrixChoice:
                 )
             symbols = var[self.gene_symbols].to_numpy(object)
             genes = np.where(pd.isna(symbols), genes, symbols)
-        logged = adata.uns.get("log1p")
-        base = float(logged.get("base") or np.e) if isinstance(logged, Mapping) else None
+        base = _log_base(adata.uns.get("log1p"))
         given = {name: value for name, value in vars(self).items() if value}
         return Dataset(
             rows,
@@ -73,6 +73,21 @@ class MatrixChoice:
         holder = adata.raw if self.use_raw else adata
         array = holder.X if self.layer is None else adata.layers[self.layer]
         return self.dataset(ArrayRows.of(array), holder.var, adata, others)
+
+
+def _log_base(record: object) -> float | None:
+    """From scanpy's record of log1p. R writes its base as a list of one, or of none."""
+    if not isinstance(record, Mapping):
+        return None
+    base: Any = record.get("base")
+    numbers = pd.to_numeric(
+        pd.Series(np.ravel([] if isinstance(base, Mapping) else base)), "coerce"
+    )
+    return float(numbers.iloc[0]) if len(numbers) == 1 and numbers.iloc[0] > 1 else float(np.e)
+
+
+def are_positions(names: pd.Index | np.ndarray) -> bool:
+    return all(name == str(position) for position, name in enumerate(names))
 
 
 def warn_about_names(cells: pd.Index, genes: np.ndarray) -> None:

@@ -4,6 +4,7 @@ import ctypes
 import errno
 import glob
 import os
+import re
 import secrets
 import shutil
 import sys
@@ -14,13 +15,30 @@ from pathlib import Path
 from rkpod_cli.errors import RkpodError
 
 SUFFIX = ".rkpod-tmp"
+LINKS = 40  # the most symlinks that a system follows
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def is_stream(path: Path) -> bool:
     """Whether the path is stdout, a pipe or a device, which is written to and never replaced."""
-    if str(path) == "-" or str(path).startswith(("/dev/std", "/dev/fd/", "/proc/self/fd/")):
-        return True
-    return path.exists() and not (path.is_file() or path.is_dir())
+    return _descriptor(path) is not None or (
+        path.exists() and not (path.is_file() or path.is_dir())
+    )
+
+
+def is_stdout(path: Path) -> bool:
+    return _descriptor(path) in ("-", "stdout", "1")
+
+
+def _descriptor(path: Path) -> str | None:
+    """Which open file a path stands for. Resolving it whole would give the file behind it."""
+    for _ in range(LINKS):
+        if found := re.fullmatch(r"(-)|/dev/(std\w+)|/(?:dev|proc/self)/fd/(\d+)", str(path)):
+            return found[found.lastindex or 0]
+        if not path.is_symlink():
+            break
+        path = Path(os.path.abspath(path.parent / path.readlink()))
+    return None
 
 
 def check_writable(path: Path, folder_allowed: bool = False) -> None:
@@ -51,7 +69,7 @@ def check_room(temporary: Path, size: int) -> None:
             try:
                 os.posix_fallocate(file.fileno(), end, size)
             except OSError as error:
-                if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                if error.errno in NO_ROOM:
                     raise
         file.truncate(end)
 
@@ -70,11 +88,13 @@ def replacing(path: Path) -> Iterator[Path]:
             if alone:  # what a killed run left behind
                 for stale in target.parent.glob(glob.escape(prefix) + "?" * 8 + SUFFIX):
                     shutil.rmtree(stale, ignore_errors=True)
-            before = _identity(target)
+            _check_no_writer(target)
+            before = identity(target)
             private.mkdir(mode=0o700)
             yield (temporary := private / target.name)
             _finish(temporary, target)
-            if _identity(target) != before:
+            _check_no_writer(target)
+            if identity(target) != before:
                 raise RkpodError(
                     f"{path} was changed by another program meanwhile, and is left so. Run again."
                 )
@@ -83,9 +103,11 @@ def replacing(path: Path) -> Iterator[Path]:
         reason = (
             os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
         )
+        full = getattr(error, "errno", None) in NO_ROOM or "No space left" in reason
+        fix = "Free some space, or name" if full else "Name"
         raise RkpodError(
             f"Cannot write {path} ({reason.splitlines()[0]}); it is as it was. "
-            "Free some space, or name an output elsewhere."
+            f"{fix} an output elsewhere."
         ) from error
     finally:
         shutil.rmtree(private, ignore_errors=True)
@@ -108,11 +130,34 @@ def _turn(folder: Path) -> Iterator[bool]:
             os.close(descriptor)
 
 
-def _identity(path: Path) -> tuple[int, int, int] | None:
-    if not path.exists():
-        return None
-    status = path.stat()
-    return status.st_ino, status.st_size, status.st_mtime_ns
+def _check_no_writer(target: Path) -> None:
+    """By HDF5's lock. A program that has the file open would go on writing into the old one."""
+    if not target.is_file():
+        return
+    with suppress(OSError, ImportError), target.open("rb") as file:
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise RkpodError(
+                f"Another program has {target} open for writing, so it is left as it is. "
+                "Close it there, and run again."
+            ) from None
+
+
+def identity(path: Path) -> dict[str, tuple[int, ...]]:
+    """What changes when a file, or any file in a folder, is written or replaced."""
+    if path.is_file():
+        status = path.stat()
+        return {"": (status.st_size, status.st_mtime_ns, status.st_ino)}
+    found: dict[str, tuple[int, ...]] = {}
+    for folder, _, names in os.walk(path, followlinks=True):
+        for file in (Path(folder, name) for name in names):
+            with suppress(FileNotFoundError):
+                status = file.stat()
+                found[str(file.relative_to(path))] = status.st_size, status.st_mtime_ns
+    return found
 
 
 def _finish(temporary: Path, target: Path) -> None:
@@ -128,6 +173,9 @@ def _finish(temporary: Path, target: Path) -> None:
                 os.chown(temporary, owner, status.st_gid)
         with suppress(OSError):
             shutil.copymode(target, temporary)
+        with suppress(OSError, AttributeError):  # which hold a Linux file's ACL
+            for name in os.listxattr(target):
+                os.setxattr(temporary, name, os.getxattr(target, name))
 
 
 def _swap(temporary: Path, target: Path) -> None:

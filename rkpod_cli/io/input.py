@@ -1,5 +1,6 @@
 """What every reader is asked, and what it returns."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -11,6 +12,16 @@ from anndata import AnnData
 from rkpod_cli.data.dataset import Dataset
 from rkpod_cli.data.matrix_choice import MatrixChoice
 from rkpod_cli.errors import RkpodError
+from rkpod_cli.io.snapshot import Snapshot
+from rkpod_cli.results.ownership import Names
+
+MEMORY_FIX = "Ask for more memory, or convert it once to h5ad, which rkpod streams."
+# How decompressors and HDF5 speak of a broken file.
+_BROKEN = re.compile(
+    r"truncat|corrupt|checksum|crc|signature|bad (object|symbol|magic|version)|decompress|inflate"
+    r"|filter returned|not a (gzipped|zip)|invalid data|end-of-stream|end of data|addr overflow",
+    re.I,
+)
 
 
 @dataclass(frozen=True)
@@ -28,9 +39,29 @@ class Input:
 
     adata: AnnData
     data: Dataset
+    names: Names  # all that are in use, loaded or not
     store: Path | None = None
-    obs_columns: list[str] = field(default_factory=list)  # all that there are, loaded or not
+    snapshot: Snapshot | None = None  # of the matrix in the store
     notes: list[str] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)  # read from, other than the path given
+
+    @classmethod
+    def in_memory(cls, adata: AnnData, choice: MatrixChoice, **more: Any) -> "Input":
+        return cls(adata, choice.from_anndata(adata), Names.of(adata), **more)
+
+    def check_unchanged(self) -> None:
+        if self.snapshot is not None:
+            with reading(self.snapshot.path):
+                self.snapshot.check()
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """What a reader of a whole file returns."""
+
+    adata: AnnData
+    notes: list[str] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
 
 
 @contextmanager
@@ -53,7 +84,17 @@ def explain(path: Path, error: Exception) -> str:
         )
     if isinstance(error, PermissionError):
         return f"Cannot read {path}: permission denied. Check the file's permissions."
+    if isinstance(error, UnicodeDecodeError):
+        return (
+            f"Cannot read {path}: its names are neither UTF-8 nor Windows-1252. Save it as UTF-8; "
+            "for text, as in `iconv -f SHIFT_JIS -t UTF-8`."
+        )
+    if isinstance(error, EOFError) or _BROKEN.search(reason):
+        return (
+            f"Cannot read {path}: it is truncated or damaged ({reason}). Copy or export it again."
+        )
+    problem = f"it lacks {reason}" if isinstance(error, KeyError) else reason
     return (
-        f"Cannot read {path}: it is truncated, damaged or not the format it seems ({reason}). "
-        "Copy or export it again."
+        f"Cannot read {path}: its content is not laid out as rkpod expects ({problem}). "
+        "If another program opens it, export it from there as h5ad."
     )

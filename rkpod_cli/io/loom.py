@@ -1,5 +1,7 @@
 """Loom files, read with h5py: anndata's reader needs loompy, for what is a few datasets."""
 
+import html
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,36 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from rkpod_cli.compute.memory import require_memory
 from rkpod_cli.data.dataset import DENSE_ENTRIES, check_numeric, check_shape
+from rkpod_cli.io.input import MEMORY_FIX
+
+# The attributes that writers name rows by, the likeliest first; in lower case, without _ or dot.
+CELL_NAMES = (
+    "cellid",
+    "obsnames",
+    "barcode",
+    "barcodes",
+    "colnames",
+    "cellnames",
+    "cellname",
+    "cell",
+    "index",
+)
+GENE_NAMES = (
+    "gene",
+    "varnames",
+    "genename",
+    "genenames",
+    "rownames",
+    "genesymbol",
+    "symbol",
+    "name",
+    "accession",
+    "geneid",
+    "ensemblid",
+    "index",
+)
 
 
 def is_loom(file: h5py.File) -> bool:
@@ -20,8 +51,8 @@ def read_loom(path: Path) -> AnnData:
     with h5py.File(path, "r") as file:
         n_genes, n_cells = file["matrix"].shape
         check_shape(n_cells, n_genes)
-        obs, obsm = _attributes(file["col_attrs"], n_cells, ("CellID", "obs_names"))
-        var, varm = _attributes(file["row_attrs"], n_genes, ("Gene", "var_names", "Accession"))
+        obs, obsm = _attributes(file["col_attrs"], n_cells, CELL_NAMES)
+        var, varm = _attributes(file["row_attrs"], n_genes, GENE_NAMES)
         layers = {name: _cells_by_genes(layer) for name, layer in file.get("layers", {}).items()}
         return AnnData(
             _cells_by_genes(file["matrix"]), obs, var, obsm=obsm, varm=varm, layers=layers
@@ -31,8 +62,13 @@ def read_loom(path: Path) -> AnnData:
 def _cells_by_genes(matrix: h5py.Dataset) -> sparse.csr_matrix:
     check_numeric(matrix.dtype)
     step = max(DENSE_ENTRIES // matrix.shape[0], 1)
-    starts = range(0, matrix.shape[1], step)
-    pieces = [sparse.csr_matrix(matrix[:, at : at + step].T.astype(np.float32)) for at in starts]
+    pieces, stored = [], 0
+    for at in range(0, matrix.shape[1], step):
+        pieces.append(sparse.csr_matrix(matrix[:, at : at + step].T.astype(np.float32)))
+        # At this rate: the pieces still to come, and the stacked copy of all.
+        stored += pieces[-1].nnz
+        expected = stored * matrix.shape[1] / min(at + step, matrix.shape[1])
+        require_memory(16 * expected - 8 * stored, f"Loading {matrix.file.filename}", MEMORY_FIX)
     return sparse.vstack(pieces, format="csr")
 
 
@@ -40,13 +76,21 @@ def _attributes(
     group: h5py.Group, count: int, names: tuple[str, ...]
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The attributes that are columns, indexed by the first of `names`; and the arrays."""
-    values = {
-        name: item.asstr("utf-8", "replace")[...]
-        if h5py.check_string_dtype(item.dtype)
-        else item[...]
-        for name, item in group.items()
+    values = {name: _values(item) for name, item in group.items()}
+    plain = {
+        re.sub(r"[_.]", "", name.lower()): name for name, value in values.items() if value.ndim == 1
     }
-    index = next((values.pop(name) for name in names if name in values), range(count))
+    index = next((values.pop(plain[name]) for name in names if name in plain), range(count))
     columns = {name: value for name, value in values.items() if value.ndim == 1}
     frame = pd.DataFrame(columns, index=[str(name) for name in index])
     return frame, {name: value for name, value in values.items() if value.ndim > 1}
+
+
+def _values(item: h5py.Dataset) -> np.ndarray:
+    if not h5py.check_string_dtype(item.dtype):
+        return item[...]
+    # loompy stores what is not ASCII as XML character references.
+    unescape = np.frompyfunc(
+        lambda text: re.sub(r"&#?\w+;", lambda found: html.unescape(found[0]), text), 1, 1
+    )
+    return unescape(item.asstr("utf-8", "replace")[...])

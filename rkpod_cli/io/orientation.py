@@ -7,7 +7,9 @@ from rkpod_cli.errors import RkpodError, listed
 
 _LOOKED_AT = 20_000
 _GENE_ID = re.compile(
-    r"ENS[A-Z]*[GT]\d{6,}.*|WBGene\d+|FBgn\d+|AT[1-5CM]G\d{5}|gene[-_ .]?\d+", re.I
+    r"ENS[A-Z]*[GT]\d{6,}.*|WBGene\d+|FBgn\d+|AT[1-5CM]G\d{5}|gene[-_ .]?\d+"
+    r"|Y[A-P][LR]\d{3}[CW](-[A-Z])?|[NX][MR]_\d{6,}.*|\d+(_[a-z])?_at|ILMN_\d+|LOC\d{6,}",
+    re.I,
 )
 _GENE_SYMBOL = re.compile(
     r"RP[LS]\d+[A-Z]?|MT-[A-Z]+\d?|ZNF\d+|ZFP\d+|SLC\d+A\d+|COL\d+A\d|KRT\d+|TMEM\d+|LINC\d+|NDUF[A-Z]+\d+"
@@ -15,9 +17,12 @@ _GENE_SYMBOL = re.compile(
     r"|VIM|PTPRC|MS4A1|NKG7|GNLY|LYZ|PPBP|IL7R|CST3|SOX\d+|XIST|XKR4|EPCAM|GFAP|MYC|A1BG|A2M|NOC2L|ISG15",
     re.I,
 )
-_CELL = re.compile(r".*[ACGT]{12,}.*|(?i:cell[-_ .]?\d+)")
+_CELL = re.compile(
+    r".*[ACGT]{12,}.*|(?i:cell[-_ .]?\d+)|([SED]R[RXS]|GSM|SAM[NED][A-Z]?)\d{3,}.*|.*\.[bs]am"
+    r"|.+[-_.][A-P](0?[1-9]|1\d|2[0-4])([-_.].*)?|[A-P](0[1-9]|1\d|2[0-4])"
+)
 _GENE_HEADING = re.compile(
-    r"genes?([-_ .]?(id|name|symbol|short_name)s?)?|symbols?|ensembl.*", re.I
+    r"genes?([-_ .]?(id|name|symbol|short_name)s?)?|symbols?|ensembl.*|id_ref|orfs?", re.I
 )
 
 

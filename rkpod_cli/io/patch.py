@@ -19,7 +19,8 @@ def patch(root: Any, fields: Fields) -> None:
             uns |= _extend_records(root, slot, entries)
         elif entries:
             _put(root, slot, entries)
-    _put(root, "uns", uns)
+    if uns:
+        _put(root, "uns", uns)
 
 
 def _put(root: Any, slot: str, entries: dict[str, Any]) -> None:

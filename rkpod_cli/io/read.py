@@ -4,16 +4,20 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-from anndata import AnnData
+import numpy as np
 
-from rkpod_cli.data.matrix_choice import warn_about_names
-from rkpod_cli.errors import RkpodError, listed
-from rkpod_cli.io.input import Input, Request, reading
+from rkpod_cli.data.matrix_choice import are_positions, warn_about_names
+from rkpod_cli.errors import RkpodError, listed, warn
+from rkpod_cli.io.annotations import moved
+from rkpod_cli.io.archive import is_archive, unpacked
+from rkpod_cli.io.folder import find_matrix
+from rkpod_cli.io.input import Input, Loaded, Request, reading
 from rkpod_cli.io.loom import is_loom, read_loom
+from rkpod_cli.io.matrix_market import MATRIX, read_matrix_market
 from rkpod_cli.io.orientation import check_orientation
 from rkpod_cli.io.store import is_zarr, load_store, open_store, read_store, read_uns
 from rkpod_cli.io.table.read import read_table
-from rkpod_cli.io.tenx import is_tenx_h5, read_tenx_folder, read_tenx_h5
+from rkpod_cli.io.tenx_h5 import matrix_groups, read_tenx_h5
 from rkpod_cli.results.model import Model
 
 HDF5_SUFFIXES = (".h5ad", ".h5", ".loom", ".hdf5")
@@ -27,22 +31,28 @@ def read(path: Path, request: Request) -> Input:
         if kind == "store" and not request.transpose:
             found = read_store(path, request)
         else:
-            adata, notes = _load(path, name, kind, request)
+            loaded, kind = _load(path, name, kind, request)
             if request.transpose and kind not in ("store", "table"):
                 raise RkpodError(f"{name} records which side its cells are on. Drop --transpose.")
-            if request.transpose:
-                adata = adata.T
-            found = Input(
-                adata, request.choice.from_anndata(adata), None, list(adata.obs.columns), notes
-            )
+            adata = loaded.adata.T if request.transpose else loaded.adata
+            if kind == "table":  # an annotation that was asked for may lie among the numbers
+                wanted = adata.var_names.isin(set(request.columns) - set(adata.obs.columns))
+                adata = moved(adata, np.zeros(0, int), np.flatnonzero(wanted))
+            found = Input.in_memory(adata, request.choice, notes=loaded.notes, files=loaded.files)
     cells = found.adata.obs_names
     if request.transpose is None and kind in ("store", "table"):
         check_orientation(name, cells, found.adata.var_names, str(cells.name or ""))
+    if request.genome is not None and kind in ("store", "table", "loom"):
+        warn(f"--genome is for Cell Ranger and Matrix Market inputs, and has no effect on {name}.")
+    annotations = [own for own in found.names.by_slot["obs"] if own != found.names.indexes["obs"]]
     for column in request.columns:
-        if column not in found.obs_columns:
+        if column not in annotations:
             raise RkpodError(
-                f"{name} has no cell annotation {column!r}. It has: {listed(found.obs_columns)}."
+                f"{name} has no cell annotation {column!r}. It has: {listed(annotations)}."
             )
+    for side, names in (("cells", cells), ("genes", found.data.genes)):
+        if are_positions(names):
+            found.notes.append(f"the {side} have no names, so their positions stand in")
     warn_about_names(cells, found.data.genes)
     return found
 
@@ -66,35 +76,43 @@ def format_of(path: Path) -> str:
     if not path.exists():
         raise RkpodError(f"{path} does not exist. Check the path.")
     if path.is_dir():
-        return "store" if is_zarr(path) else "tenx_folder"
+        return "store" if is_zarr(path) else "folder"
     if not path.is_file():  # a pipe, as from <(…)
         return "table"
     if not path.stat().st_size:
         raise RkpodError(f"{path} is empty. Copy or export it again.")
-    if path.name.endswith(("matrix.mtx", "matrix.mtx.gz")):
-        return "tenx_folder"
+    if MATRIX.fullmatch(path.name):
+        return "matrix_market"
     if not h5py.is_hdf5(path):
         if path.suffix.lower() in HDF5_SUFFIXES:
             raise RkpodError(
                 f"{path} is not an HDF5 file, despite its name. Rename it, or export it again."
             )
-        return "table"
+        return "archive" if is_archive(path) else "table"
     with h5py.File(path, "r") as file:
-        return (
-            "loom"
-            if is_loom(file)
-            else "tenx_h5"
-            if is_tenx_h5(file) and "obs" not in file
-            else "store"
-        )
+        if is_loom(file):
+            return "loom"
+        return "tenx_h5" if matrix_groups(file) and "obs" not in file else "store"
 
 
-def _load(path: Path, name: str, kind: str, request: Request) -> tuple[AnnData, list[str]]:
+def _load(path: Path, name: str, kind: str, request: Request) -> tuple[Loaded, str]:
+    """The whole input in memory, and the format of the file that held its matrix."""
+    if kind == "archive":
+        with unpacked(path) as inner:
+            if format_of(inner) == "archive":
+                raise RkpodError(
+                    f"{name} holds another archive. Unpack it, and give the inner one."
+                )
+            loaded, kind = _load(inner, name, format_of(inner), request)
+        return Loaded(loaded.adata, ["unpacked the archive", *loaded.notes]), kind
+    if kind == "folder":
+        inner = find_matrix(path, request.genome)
+        loaded, kind = _load(inner, str(inner), format_of(inner), request)
+        note = f"read {inner.relative_to(path)}"
+        return Loaded(loaded.adata, [note, *loaded.notes], loaded.files or [inner]), kind
     if kind == "table":
-        return read_table(path, name, request)
-    if kind == "store":
-        return load_store(path), []
-    if kind == "loom":
-        return read_loom(path), []
-    reader = read_tenx_h5 if kind == "tenx_h5" else read_tenx_folder
-    return reader(path, request.genome), []
+        return read_table(path, name, request), kind
+    if kind in ("store", "loom"):
+        return Loaded(load_store(path) if kind == "store" else read_loom(path)), kind
+    reader = read_tenx_h5 if kind == "tenx_h5" else read_matrix_market
+    return reader(path, request.genome), kind

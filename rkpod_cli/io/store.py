@@ -1,7 +1,8 @@
 """AnnData on disk, as h5ad or zarr: annotations are read, and the matrix is left to stream."""
 
+import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,8 +18,11 @@ from scipy import sparse
 
 from rkpod_cli.compute.memory import require_memory
 from rkpod_cli.data.dataset import ArrayRows, Rows, check_index, check_numeric, check_shape
-from rkpod_cli.errors import RkpodError
+from rkpod_cli.errors import RkpodError, listed
 from rkpod_cli.io.input import Input, Request, reading
+from rkpod_cli.io.snapshot import Snapshot
+from rkpod_cli.results.model import is_model
+from rkpod_cli.results.ownership import SUFFIXES, Names
 
 
 def is_zarr(path: Path) -> bool:
@@ -59,32 +63,65 @@ def column_order(frame: Any) -> list[str]:
     return _strings(np.atleast_1d(frame.attrs.get("column-order", [])))
 
 
-def _strings(names: np.ndarray) -> list[str]:
+def _strings(names: Iterable[Any]) -> list[str]:
     return [name.decode() if isinstance(name, bytes) else str(name) for name in names]
 
 
 def load_store(path: Path) -> AnnData:
     """The whole AnnData, in memory."""
-    files = path.rglob("*") if path.is_dir() else [path]
+    with open_store(path) as root:
+        _check_is_anndata(path, root)
+        size = _unpacked_size(root)
     fix = (
         "Save it as cells × genes with a current anndata, and keep to that format: "
         "rkpod then streams it."
     )
-    require_memory(sum(file.stat().st_size for file in files), f"Loading {path}", fix)
+    require_memory(size, f"Loading {path}", fix)
     return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
+
+
+def _unpacked_size(element: Any) -> int:
+    if is_group(element):
+        return sum(_unpacked_size(element.get(name)) for name in element.keys())  # noqa: SIM118
+    shape = getattr(element, "shape", None)
+    return 0 if shape is None else math.prod(shape) * max(element.dtype.itemsize, 1)
+
+
+def names_in(root: Any) -> Names:
+    def names(slot: str) -> list[str]:
+        member = root.get(slot)
+        return (
+            []
+            if member is None
+            else list(member.keys() if is_group(member) else member.dtype.names or ())
+        )
+
+    def index(slot: str) -> str:
+        return _strings([root[slot].attrs["_index"]])[0] if is_group(root[slot]) else names(slot)[0]
+
+    fits = [
+        key
+        for key in names("uns")
+        if is_group(entry := root["uns"][key]) and is_model(dict.fromkeys(entry.keys()))
+    ]
+    return Names(
+        {slot: names(slot) for slot in SUFFIXES},
+        {slot: index(slot) for slot in ("obs", "var")},
+        fits,
+    )
 
 
 def read_store(path: Path, request: Request) -> Input:
     with open_store(path) as root:
-        if "obs" not in root or "var" not in root:
-            raise RkpodError(f"{path} has no obs and var, so it is not AnnData. Export it as h5ad.")
+        _check_is_anndata(path, root)
         if is_legacy(root):
-            adata = load_store(path)
-            return Input(adata, request.choice.from_anndata(adata), path, list(adata.obs.columns))
+            snapshot = Snapshot(path, "X")
+            return Input.in_memory(load_store(path), request.choice, store=path, snapshot=snapshot)
         layers = list(root["layers"].keys()) if "layers" in root else []
         has_raw = "raw" in root and is_group(root["raw"]) and "X" in root["raw"]
         has_x = "X" in root and root["X"].attrs.get("encoding-type") != "null"
         element, others = request.choice.element(has_x, layers, has_raw)
+        snapshot = Snapshot(path, element)
         rows = _rows(path, element, root[element])
         columns = column_order(root["obs"])
         wanted = [name for name in request.columns if name in columns]
@@ -93,7 +130,26 @@ def read_store(path: Path, request: Request) -> Input:
         if adata.n_obs != rows.shape[0]:
             raise ValueError(f"{rows.shape[0]} rows but {adata.n_obs} cell names")
         var = _frame(root["raw/var"]) if request.choice.use_raw else adata.var
-        return Input(adata, request.choice.dataset(rows, var, adata, others), path, columns)
+        data = request.choice.dataset(rows, var, adata, others)
+        return Input(adata, data, names_in(root), path, snapshot)
+
+
+def _check_is_anndata(path: Path, root: Any) -> None:
+    if "mod" in root and "X" not in root:
+        name = next(iter(root["mod"].keys()), "rna")
+        raise RkpodError(
+            f"{path} is MuData, which rkpod does not read. Export one modality: "
+            f"mudata.read(PATH)[{name!r}].write_h5ad('cells.h5ad')."
+        )
+    if "umi" in root and "obs" not in root:
+        raise RkpodError(
+            f"{path} is Cell Ranger's molecule info, which lists molecules and has no matrix. "
+            "Give filtered_feature_bc_matrix.h5, from the same folder."
+        )
+    if "obs" not in root or "var" not in root:
+        tables = [f"{path}/tables/{name}" for name in root["tables"]] if "tables" in root else []
+        fix = f"Give one of its tables: {listed(tables)}" if tables else "Export it as h5ad"
+        raise RkpodError(f"{path} has no obs and var, so it is not AnnData. {fix}.")
 
 
 def read_uns(root: Any) -> dict[str, Any]:

@@ -5,60 +5,58 @@ from pathlib import Path
 from anndata import AnnData
 
 from rkpod_cli.errors import RkpodError
-from rkpod_cli.io.atomic import check_room, check_writable, replacing
-from rkpod_cli.io.copy import consolidate, copy_store
+from rkpod_cli.io import default_output
+from rkpod_cli.io.atomic import check_room, replacing
+from rkpod_cli.io.copy import consolidate, consolidate_parents, copy_store
 from rkpod_cli.io.input import Input, reading
 from rkpod_cli.io.patch import patch
-from rkpod_cli.io.same_input import holds_input
-from rkpod_cli.io.store import index_of, is_zarr, load_store, open_store
+from rkpod_cli.io.store import index_of, load_store, names_in, open_store
+from rkpod_cli.io.targets import names_zarr
 from rkpod_cli.io.write_from_memory import stored_size, write_whole
 from rkpod_cli.results.fields import Fields
 
 
-def names_zarr(path: Path) -> bool:
-    return is_zarr(path) or path.suffix.lower() == ".zarr"
-
-
-def names_store(path: Path) -> bool:
-    return names_zarr(path) or path.suffix.lower() == ".h5ad"
-
-
-def check_store(path: Path) -> None:
-    """Refuse a target that cannot be written, or a folder that is not a store and would be lost."""
-    check_writable(
-        path, folder_allowed=is_zarr(path) or (names_zarr(path) and not any(path.glob("*")))
-    )
-
-
-def write_results(source: Input, fields: Fields, target: Path, keep_earlier: bool = False) -> None:
+def write_results(
+    source: Input, fields: Fields, target: Path, key: str | None = None, unnamed: bool = False
+) -> None:
     """Copy a stored input and patch the copy, so that the matrix is never loaded.
 
-    With `keep_earlier`, a target that already holds this input keeps the fits that it has.
+    What was checked before the work is checked again here, where other runs must wait.
     """
+    beside = unnamed and source.store is None
     with replacing(target) as temporary:
-        store = target if keep_earlier and holds_input(target, source) else source.store
-        if store is not None and store.is_dir() == names_zarr(target):
-            copy_store(store, temporary, in_place=target.exists() and store.samefile(target))
-        elif store is not None:
-            with reading(store):
-                adata = load_store(store)
-            write_whole(adata, temporary, names_zarr(target))
-        else:
-            write_whole(source.adata, temporary, names_zarr(target))
+        extended = beside and key is not None and default_output.extends(target, source.adata, key)
+        _copy(source, target if extended else source.store, fields, target, temporary)
+        source.check_unchanged()
         if temporary.is_file():
             check_room(temporary, stored_size(vars(fields)))
         with open_store(temporary, "r+") as root:
-            names = (source.adata.obs_names, source.adata.var_names)
-            if not all(
-                index_of(root[side]).equals(ours)
-                for side, ours in zip(("obs", "var"), names, strict=True)
-            ):
+            cells, genes = source.adata.obs_names, source.adata.var_names
+            if not (index_of(root["obs"]).equals(cells) and index_of(root["var"]).equals(genes)):
                 raise RkpodError(
-                    f"The cells or genes of {store} changed during the run. Run again."
+                    f"The cells or genes of {source.store} changed during the run. Run again."
                 )
+            if key is not None:
+                names_in(root).check_free(key, source.store or target)
             patch(root, fields)
+            if beside and not extended:
+                default_output.seal(root)
         if temporary.is_dir():
             consolidate(temporary)
+    if target.is_dir():
+        consolidate_parents(target)
+
+
+def _copy(source: Input, store: Path | None, fields: Fields, target: Path, temporary: Path) -> None:
+    if store is None:
+        write_whole(source.adata, temporary, names_zarr(target))
+    elif store.is_dir() == names_zarr(target):
+        patched = [slot for slot, entries in vars(fields).items() if entries]
+        copy_store(store, temporary, target.exists() and store.samefile(target), patched)
+    else:
+        with reading(store):
+            adata = load_store(store)
+        write_whole(adata, temporary, names_zarr(target))
 
 
 def write_anndata(adata: AnnData, target: Path) -> None:

@@ -11,10 +11,17 @@ from scipy import sparse
 
 from rkpod_cli.errors import RkpodError
 from rkpod_cli.io.atomic import check_room
+from rkpod_cli.io.copy import consolidate
+from rkpod_cli.io.store import open_store
 
 
 def write_whole(adata: AnnData, path: Path, as_zarr: bool) -> None:
     adata.obs, adata.var = _plain_strings(adata.obs), _plain_strings(adata.var)
+    adata.uns = _without_none(adata.uns)
+    if adata.raw is not None:
+        adata.raw = AnnData(
+            adata.raw.X, var=_plain_strings(adata.raw.var), varm=dict(adata.raw.varm)
+        )
     slots = [adata.X, adata.obs, adata.var, adata.uns, adata.obsm, adata.varm, adata.obsp]
     layers = [layer for name, layer in adata.layers.items() if name is not None]
     if not as_zarr:
@@ -22,11 +29,25 @@ def write_whole(adata: AnnData, path: Path, as_zarr: bool) -> None:
     write = adata.write_zarr if as_zarr else adata.write_h5ad
     try:
         write(path, convert_strings_to_categoricals=False)
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, RuntimeError) as error:
         raise RkpodError(
             f"anndata cannot write this input in that format ({str(error).splitlines()[0]}). "
             "Give -o the input's own format, or use --labels."
         ) from error
+    if as_zarr and adata.raw is None:  # anndata marks that by a null element too
+        with open_store(path, "r+") as root:
+            if "raw" in root:
+                del root["raw"]
+        consolidate(path)
+
+
+def _without_none(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """None would be stored as a null element, which anndata 0.11 cannot read."""
+    return {
+        name: _without_none(value) if isinstance(value, Mapping) else value
+        for name, value in entries.items()
+        if value is not None
+    }
 
 
 def _plain_strings(frame: pd.DataFrame) -> pd.DataFrame:

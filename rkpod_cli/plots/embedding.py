@@ -45,7 +45,16 @@ def stored_or_computed(
     """`obsm['X_umap']`, or else an embedding of the fit; and whether it had to be computed."""
     if UMAP_KEY in adata.obsm:
         return np.asarray(adata.obsm[UMAP_KEY]), False
-    return embed(model_for(adata.uns, keys), data(), seed, threads), True
+    model, whole = model_for(adata.uns, keys), data()
+    # Empty droplets have no label under any key, and no place.
+    placed = np.flatnonzero(
+        adata.obs[[key for key in keys if key in adata.obs]].notna().any(axis=1)
+    )
+    if not len(placed):
+        placed = np.arange(adata.n_obs)
+    points = np.full((adata.n_obs, 2), np.nan, np.float32)
+    points[placed] = embed(model, whole.only(cells=placed), seed, threads)
+    return points, True
 
 
 def embed(model: Model, data: Dataset, seed: int, threads: int) -> ndarray:
@@ -80,13 +89,15 @@ def embed(model: Model, data: Dataset, seed: int, threads: int) -> ndarray:
 
 
 def _components(model: Model, data: Dataset, seed: int, runner: Runner) -> ndarray:
-    transform, columns = transform_for(model, data, str(model.params.get("predicted_as", "auto")))
+    drawn = read_sample(data, runner)
+    declared = str(model.params.get("predicted_as", "auto"))
+    transform, columns = transform_for(model, data, drawn, declared)
     genes = (
         model.centers.selected if model.centers.selected.sum() >= 2 else np.ones(len(columns), bool)
     )
     transform = transform.only(genes & (columns >= 0))
     sample = Cells.of(
-        [transform.apply(read_sample(data, runner))],
+        [transform.apply(drawn)],
         Runner(),
         model.recipe.zero_weight,
         center=True,

@@ -79,6 +79,10 @@ def groups(adata: AnnData, key: str) -> tuple[np.ndarray, list[str], list[str]]:
     return codes, names, [colors[name] for name in names]
 
 
+def n_placed(points: np.ndarray) -> int:
+    return max(int(np.isfinite(points[:, 0]).sum()), 1)
+
+
 def scatter(axes: Axes, points: np.ndarray, colors: Any, total: int, marker: str = "o") -> None:
     """Points, shuffled so that no cluster hides another, and sized for `total` of them."""
     order = np.random.default_rng(0).permutation(len(points))
@@ -131,6 +135,6 @@ def colored_by(
     """Points coloured by an annotation, with its legend."""
     codes, names, own = groups(adata, key)
     colors = colors or own
-    scatter(axes, points, to_rgba_array([*colors, UNLABELLED])[codes], len(points))
+    scatter(axes, points, to_rgba_array([*colors, UNLABELLED])[codes], n_placed(points))
     legend(axes, [(text(name), color, "o") for name, color in zip(names, colors, strict=True)])
     axes.set_title(text(key), fontsize=10)

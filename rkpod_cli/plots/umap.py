@@ -37,7 +37,7 @@ def draw_umap(adata: AnnData, points: np.ndarray, keys: list[str], truth: str | 
 def _against_truth(axes: Axes, points: np.ndarray, adata: AnnData, key: str, truth: str) -> None:
     clusters, cluster_names, colors = style.groups(adata, key)
     types, type_names, _ = style.groups(adata, truth)
-    matched, total = match_clusters(types, clusters), len(points)
+    matched, total = match_clusters(types, clusters), style.n_placed(points)
     right = np.array([matched.get(kind, -2) for kind in range(len(type_names))])[types] == clusters
     wrong, entries = ~right & (types >= 0), []
     style.scatter(axes, points[types < 0], style.UNLABELLED, total)

@@ -27,7 +27,9 @@ def choose_genes(
         # What varies among all cells is not what varies among some of them.
         flagged = flagged and options.restrict_to is None
         column, top = ("highly_variable", None) if flagged else (None, TOP_GENES)
-    genes = np.arange(sample.n_genes) if column is None else np.flatnonzero(_mask(var, column))
+    genes, rule = np.arange(sample.n_genes), "all"
+    if column is not None:
+        genes, rule = np.flatnonzero(_mask(var, column)), f"var.{column}"
     excluded = _excluded(data.genes, options.excluded)
     genes, less = (
         genes[~excluded[genes]],
@@ -36,7 +38,7 @@ def choose_genes(
     if not len(genes):
         raise RkpodError("--exclude-genes leaves no gene to consider. Give a narrower pattern.")
     if not top or top >= len(genes):
-        return genes, ("all" if column is None else f"var.{column}") + less
+        return genes, rule + less
     cells = Cells.of([sample], Runner(), zero_weight=1.0, center=True)
     variance = (cells.scatter / np.maximum(cells.mass - 1, 1))[genes]
     score = variance

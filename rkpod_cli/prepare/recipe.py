@@ -7,9 +7,10 @@ from numpy import ndarray
 
 from rkpod_cli.data.dataset import Dataset
 from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.errors import warn
 from rkpod_cli.options import ZERO_WEIGHT, PrepareOptions
-from rkpod_cli.prepare.detect import Survey, common_total, guess_preprocess, warn_if_misread
 from rkpod_cli.prepare.genes import choose_genes
+from rkpod_cli.prepare.scale import Survey, common_total, judge
 from rkpod_cli.prepare.transform import Transform
 
 # Counts are scaled so that the median non-zero value is this. Unlike a fixed total, it puts
@@ -31,7 +32,7 @@ class Recipe:
     share: ndarray  # each gene's mean share of that total
     whole: bool  # the input held only whole numbers
     negative: bool  # it held negative ones
-    log_base: float  # the base of its log1p, where it recorded one; else 0
+    log_base: float  # the base of its log1p, where that is known; else 0
     peak_range: ndarray  # the least and greatest of the input cells' largest magnitudes
 
     def transform(
@@ -43,7 +44,8 @@ class Recipe:
             return transform
         share = np.full(n_inputs, -1.0)
         share[columns[columns >= 0]] = self.share[columns >= 0]
-        return replace(transform, depth=self.depth, share=share, unlog=unlog, log=True)
+        relog = np.log(self.log_base or np.e) if self.preprocess == "log" else 1.0
+        return replace(transform, depth=self.depth, share=share, unlog=unlog, relog=relog)
 
     def own_transform(self) -> Transform:
         """The transform for the input that the recipe was learned from."""
@@ -54,18 +56,20 @@ class Recipe:
 def learn(sample: Matrix, data: Dataset, options: PrepareOptions) -> Recipe:
     """Decide whatever the options leave to `auto`, and measure the scale and the genes."""
     survey, preprocess, missing = Survey.of(sample), options.preprocess, options.missing
+    scale = judge(survey, data)
     if preprocess == "auto":
-        preprocess = guess_preprocess(survey)
-        if preprocess == "none":
-            warn_if_misread(survey, data)
+        preprocess = scale.kind
+        if scale.doubt:
+            warn(scale.doubt)
+    log_base = scale.base or (data.log_base if preprocess == "log" else None) or 0.0
     if missing == "auto":
-        dropout = survey.expression or preprocess != "none" or options.zero_weight is not None
+        dropout = survey.has_dropout or preprocess != "none" or options.zero_weight is not None
         missing = "dropout" if dropout else "nan"
     dropout_weight = ZERO_WEIGHT if options.zero_weight is None else options.zero_weight
 
     depth, share = 0.0, np.zeros(sample.n_genes)
     if preprocess != "none":
-        sample, depth, share = _linear(sample, preprocess)
+        sample, depth, share = _linear(sample, preprocess, log_base or np.e)
     considered, rule = choose_genes(sample, data, preprocess != "none", options)
     peaks = survey.peaks if len(survey.peaks) else np.zeros(1)
     return Recipe(
@@ -79,17 +83,17 @@ def learn(sample: Matrix, data: Dataset, options: PrepareOptions) -> Recipe:
         share=share,
         whole=survey.whole,
         negative=survey.negative,
-        log_base=data.log_base or 0.0,
+        log_base=log_base,
         peak_range=np.array([peaks.min(), peaks.max()], float),
     )
 
 
-def _linear(sample: Matrix, preprocess: str) -> tuple[Matrix, float, ndarray]:
+def _linear(sample: Matrix, preprocess: str, base: float) -> tuple[Matrix, float, ndarray]:
     """The sample normalised but not logged, with the recipe's depth and shares."""
     p = sample.n_genes
     everything = Transform.onto(np.arange(p), p)
     if preprocess == "log":
-        linear = replace(everything, unlog=1.0).apply(sample)
+        linear = replace(everything, unlog=np.log(base)).apply(sample)
         return linear, common_total(linear.totals(axis=1)), _shares(linear)
     linear = replace(everything, depth=1.0, share=np.full(p, 1 / p)).apply(sample)
     # A million values settle a median; the stride keeps it the same from run to run.

@@ -1,16 +1,15 @@
 """Fits a stored recipe to a new input: matches its genes, and checks or converts its scale."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
 from rkpod_cli.data.dataset import Dataset
 from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.data.matrix_choice import are_positions
 from rkpod_cli.errors import RkpodError, listed, warn
-from rkpod_cli.prepare.detect import LOG_CEILING, Survey, common_total
 from rkpod_cli.prepare.recipe import Recipe
+from rkpod_cli.prepare.scale import LOG_CEILING, Scale, Survey, common_total, judge
 from rkpod_cli.prepare.transform import Transform
 
 LEAST_OVERLAP, GOOD_OVERLAP = 0.2, 0.8
@@ -30,7 +29,11 @@ def match_names(wanted: ndarray, offered: ndarray) -> ndarray:
 def match_genes(recipe: Recipe, score: ndarray, data: Dataset) -> ndarray:
     """The input's column for each of the recipe's genes; refuses too little overlap."""
     columns = match_names(recipe.genes, data.genes)
-    if len(recipe.genes) != len(data.genes) and _unnamed(recipe.genes) and _unnamed(data.genes):
+    if (
+        len(recipe.genes) != len(data.genes)
+        and are_positions(recipe.genes)
+        and are_positions(data.genes)
+    ):
         warn(
             f"The model has {len(recipe.genes)} genes and the input {len(data.genes)}, and neither "
             "names them, so they are matched by position. Give both a header of gene names."
@@ -64,42 +67,52 @@ def replay(
 
     The sample only tells which scale the input is on; no number is taken from it.
     """
-    scale = declared if declared != "auto" else _scale_of(sample, recipe, columns, data)
-    if scale == "none" or scale == recipe.preprocess == "counts":
+    survey = Survey.of(sample)
+    if survey.negative:  # perhaps only in columns that the model does not use
+        survey = Survey.of(sample.columns(np.sort(columns[columns >= 0])))
+    scale = judge(survey, data)
+    kind = declared if declared != "auto" else _conversion(survey, scale, recipe, columns, data)
+    if kind == "none" or kind == recipe.preprocess == "counts":
         return recipe.transform(columns, len(data.genes), recipe.preprocess == "counts")
     if not recipe.depth:
-        if scale == recipe.preprocess:
+        if kind == recipe.preprocess:
             return recipe.transform(columns, len(data.genes), normalise=False)
-        raise _other_scale(f"holds {'counts' if scale == 'counts' else 'log values'}", recipe, data)
-    unlog = float(np.log(data.log_base or np.e)) if scale == "log" else 0.0
+        raise _other_scale(f"holds {'counts' if kind == 'counts' else 'log values'}", recipe, data)
+    fitted_base = recipe.log_base if recipe.preprocess == "log" else 0.0
+    base = scale.base or data.log_base or fitted_base or np.e
+    unlog = float(np.log(base)) if kind == "log" else 0.0
     return recipe.transform(columns, len(data.genes), normalise=True, unlog=unlog)
 
 
-def _scale_of(sample: Matrix, recipe: Recipe, columns: ndarray, data: Dataset) -> str:
+def _conversion(
+    survey: Survey, scale: Scale, recipe: Recipe, columns: ndarray, data: Dataset
+) -> str:
     """`counts` or `log` for input to convert; `none` for input on the scale of the fitted input."""
-    survey, (low, high) = Survey.of(sample), recipe.peak_range
+    low, high = recipe.peak_range
     if not len(survey.peaks):
         return "none"
     if survey.negative and recipe.preprocess != "none" and not recipe.negative:
         raise _other_scale("has negative values, as scaled data has", recipe, data)
     if recipe.preprocess == "counts":
-        if not survey.logged or (low <= LOG_CEILING and not recipe.whole):
+        small = low <= LOG_CEILING and not recipe.whole  # the fitted counts could pass for logs
+        if small and recipe.log_base and high <= LOG_CEILING:  # and were, by --preprocess counts
             return "none"
-        if data.log_base or _log_total(sample):
+        if scale.base:
             return "log"
+        if small or not survey.could_be_logs or (scale.kind == "counts" and not scale.doubt):
+            return "none"
         raise _other_scale("looks logged, to a base that it does not record", recipe, data)
     if recipe.preprocess == "log":
-        if not (recipe.whole or survey.logged or survey.negative) and (
+        if not (recipe.whole or survey.negative or survey.could_be_logs) and (
             survey.whole or survey.peaks.max() > high
         ):
             return "counts"
-        total = _log_total(sample) if recipe.depth else 0.0
-        expected = recipe.depth * recipe.share[columns >= 0].sum()
-        other_base = data.log_base and recipe.log_base and data.log_base != recipe.log_base
-        if other_base and not recipe.depth:
-            raise _other_scale(f"is logged to another base ({data.log_base:.3g})", recipe, data)
-        if other_base or (total and abs(total - expected) > 0.01 * expected):
-            return "log"
+        if recipe.depth and survey.could_be_logs:
+            if scale.kind == "counts" and not scale.doubt:
+                return "counts"
+            return "none" if _is_panel_of_fitted(survey, scale, recipe, columns) else "log"
+        if scale.base and recipe.log_base and scale.base != recipe.log_base:
+            raise _other_scale(f"is logged to another base ({scale.base:.3g})", recipe, data)
     if not low / SCALE_SLACK <= np.median(survey.peaks) <= high * SCALE_SLACK:
         sizes = f"{np.median(survey.peaks):.3g}, against {low:.3g} to {high:.3g} in the fit"
         raise _other_scale(
@@ -108,10 +121,17 @@ def _scale_of(sample: Matrix, recipe: Recipe, columns: ndarray, data: Dataset) -
     return "none"
 
 
-def _log_total(sample: Matrix) -> float:
-    """The total that the cells share once a natural log1p is undone; 0 if they share none."""
-    everything = Transform.onto(np.arange(sample.n_genes), sample.n_genes)
-    return common_total(replace(everything, unlog=1.0).apply(sample).totals(axis=1))
+def _is_panel_of_fitted(survey: Survey, scale: Scale, recipe: Recipe, columns: ndarray) -> bool:
+    """Whether these are some of the genes, on the model's scale: those that were cut held depth."""
+    share, base = recipe.share[columns >= 0].sum(), recipe.log_base or np.e
+    if share > 0.95 or (scale.base or base) != base:
+        return False
+    totals = survey.totals(base)
+    return (
+        not common_total(totals)
+        and bool(totals.max() <= 1.001 * recipe.depth)
+        and bool(totals.mean() > share * recipe.depth / 2)
+    )
 
 
 def _other_scale(problem: str, recipe: Recipe, data: Dataset) -> RkpodError:
@@ -123,7 +143,3 @@ def _other_scale(problem: str, recipe: Recipe, data: Dataset) -> RkpodError:
         f"convert it. Give values prepared like the fitted ones ({choose}), or say what these "
         "are with --preprocess counts, log, or none (as the fitted input)."
     )
-
-
-def _unnamed(genes: ndarray) -> bool:
-    return all(name == str(position) for position, name in enumerate(genes))

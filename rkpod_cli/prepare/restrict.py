@@ -11,15 +11,13 @@ from rkpod_cli.options import PrepareOptions
 
 
 @dataclass(frozen=True)
-class Subset:
-    """The cells to cluster, among those of an input."""
-
-    rows: np.ndarray  # sorted positions
-    others: pd.Categorical  # by cell of the input: the label that it has if it is not among them
-    prefix: str = ""  # of the clusters' names
+class Restriction:
+    inside: np.ndarray  # by cell
+    others: pd.Categorical  # by cell: its label if it is not inside
+    prefix: str  # of the clusters' names
 
 
-def restrict(obs: pd.DataFrame, options: PrepareOptions) -> Subset | None:
+def restrict(obs: pd.DataFrame, options: PrepareOptions) -> Restriction | None:
     column, given = options.restricted_column, options.restrict_to
     if column is None or given is None:
         return None
@@ -36,8 +34,9 @@ def restrict(obs: pd.DataFrame, options: PrepareOptions) -> Subset | None:
             f"Its values are: {listed(names, 30)}."
         )
     values = values.rename_categories(pd.Index(names, dtype=object))
-    rows = np.flatnonzero(values.isin(wanted))
-    return Subset(rows, values.remove_categories(list(set(wanted))), "-".join(wanted) + ",")
+    return Restriction(
+        values.isin(wanted), values.remove_categories(list(set(wanted))), "-".join(wanted) + ","
+    )
 
 
 def _split(text: str, names: list[str]) -> list[str]:

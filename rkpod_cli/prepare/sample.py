@@ -12,17 +12,21 @@ SAMPLE_CELLS = 20_000
 BYTES_PER_ENTRY = 24  # the sample, and the copies made while genes are ranked
 
 
+def sample_rows(n_cells: int) -> ndarray:
+    if n_cells <= SAMPLE_CELLS:
+        return np.arange(n_cells)
+    return np.sort(np.random.default_rng(0).choice(n_cells, SAMPLE_CELLS, replace=False))
+
+
 def read_sample(data: Dataset, runner: Runner) -> Matrix:
     """Up to `SAMPLE_CELLS` cells, the same for any seed, in one pass over the input."""
-    rows = np.arange(data.n_cells)
-    if data.n_cells > SAMPLE_CELLS:
-        rows = np.sort(np.random.default_rng(0).choice(data.n_cells, SAMPLE_CELLS, replace=False))
+    rows = sample_rows(data.n_cells)
     entries = _entries_per_cell(data) * len(rows)
     fix = "Ask for more memory, or fit fewer cells and label the rest with `rkpod predict`."
     require_memory(BYTES_PER_ENTRY * entries, f"Preparing {len(rows):,} cells", fix)
     spans = data.spans(runner.parts(data.n_blocks))
     pieces = np.split(rows, np.searchsorted(rows, [span.start for span in spans[1:]]))
-    wanted = list(zip(spans, pieces, strict=True))
+    wanted = [(span, piece - span.start) for span, piece in zip(spans, pieces, strict=True)]
     return Matrix.stack(runner.fetch(runner.scan("reading", _take, wanted)))
 
 

@@ -1,6 +1,7 @@
 """Depth normalisation, log1p and the choice of columns, in one pass over a block."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -20,7 +21,7 @@ class Transform:
     depth: float = 0.0  # the total to scale each cell to; 0 leaves the cells unscaled
     share: ndarray | None = None  # by input gene: its usual share of the total; -1 if not in it
     unlog: float = 0.0  # the natural log of the base of a log1p to undo first
-    log: bool = False
+    relog: float = 0.0  # the same, of a log1p to take last
 
     @classmethod
     def onto(cls, columns: ndarray, n_inputs: int) -> "Transform":
@@ -35,13 +36,17 @@ class Transform:
         return replace(self, slot=renumbered[self.slot], n_genes=int(genes.sum()))
 
     def apply(self, block: Matrix) -> Matrix:
-        if self.depth and np.fmin.reduce(block.values, initial=0) < 0:
+        if (
+            self.share is not None
+            and np.fmin.reduce(block.values, initial=0) < 0
+            and (self.share[block.indices[block.values < 0]] >= 0).any()
+        ):
             raise RkpodError(
                 "The matrix has negative values, so it cannot be normalised as counts. Choose "
                 "the counts with --layer or --use-raw, or fit with --preprocess none."
             )
         share = np.zeros(0) if self.share is None else self.share
-        settings = (self.slot, float(self.depth), share, float(self.unlog), self.log)
+        settings = (self.slot, float(self.depth), share, float(self.unlog), float(self.relog))
         indptr, indices, values = _transform(*block.arrays, *settings)
         return Matrix(indptr, indices, values, self.n_genes)
 
@@ -58,7 +63,7 @@ def _transform(
     depth: float,
     share: ndarray,
     unlog: float,
-    log: bool,
+    relog: float,
 ) -> tuple[ndarray, ndarray, ndarray]:
     count = 0
     for e in range(len(indices)):
@@ -81,16 +86,19 @@ def _transform(
                 elif usual >= 0.0:
                     total += np.expm1(min(x * unlog, 80.0)) if unlog else x
             factor = depth * max(seen, 1e-6) / total if total > 0.0 else 1.0
+        # A cell that is on the right scale already keeps its values to the last digit.
+        same = relog > 0.0 and unlog == relog and abs(factor - 1.0) <= 1e-3
         count = 0
         for e in range(indptr[i], indptr[i + 1]):
             kept[count] = e
             count += slot[indices[e]] >= 0
         first = out_indptr[i]
         for t in range(count):
-            x = np.float64(values[kept[t]])
-            if unlog and x == x:
-                x = np.expm1(min(x * unlog, 80.0))
+            y: Any = np.float64(values[kept[t]])
+            if not same:
+                y = factor * (np.expm1(min(y * unlog, 80.0)) if unlog and y == y else y)
+                y = np.log1p(y) / relog if relog else y
             out_indices[first + t] = slot[indices[kept[t]]]
-            out[first + t] = np.log1p(factor * x) if log else factor * x
+            out[first + t] = y
         out_indptr[i + 1] = first + count
     return out_indptr, out_indices, out

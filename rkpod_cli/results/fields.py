@@ -1,17 +1,14 @@
-"""The AnnData fields that rkpod writes. Every key name is made here."""
+"""The AnnData fields that rkpod writes."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from rkpod_cli.errors import OptionError, RkpodError
-from rkpod_cli.options import DEFAULT_KEY
 from rkpod_cli.prepare.replay import match_names
-from rkpod_cli.results.model import Model, is_model
+from rkpod_cli.results.model import Model
 from rkpod_cli.results.palette import palette
 from rkpod_cli.results.result import Result
 
@@ -28,6 +25,19 @@ class Fields:
     varm: dict[str, Any] = field(default_factory=dict)
     uns: dict[str, Any] = field(default_factory=dict)
 
+    def without(self, cells: np.ndarray, genes: np.ndarray) -> "Fields":
+        """The same fields for an AnnData that lacks the cells and genes at these positions."""
+
+        def drop(entries: dict[str, Any], positions: np.ndarray) -> dict[str, Any]:
+            return {
+                name: value[np.delete(np.arange(len(value)), positions)]
+                for name, value in entries.items()
+            }
+
+        return replace(
+            self, obs=drop(self.obs, cells), var=drop(self.var, genes), varm=drop(self.varm, genes)
+        )
+
     def add_to(self, adata: AnnData) -> None:
         for slot, entries in vars(self).items():
             for name, value in entries.items():
@@ -36,19 +46,6 @@ class Fields:
 
 def colors_key(key: str) -> str:
     return f"{key}_colors"
-
-
-def check_key(
-    key: str, columns: Collection[str] = (), uns: Mapping[str, Any] | None = None
-) -> None:
-    """Refuse a key that cannot be stored, or that would replace something of the user's."""
-    if not key.strip(". ") or not key.isprintable() or set(key) & set("/\\") or key.startswith("_"):
-        raise OptionError(f"--key-added {key!r} cannot name a field: no slash, and no leading _.")
-    uns = uns or {}
-    if key != DEFAULT_KEY and not is_model(uns.get(key)) and (key in columns or key in uns):
-        raise RkpodError(
-            f"{key!r} already names data that is not rkpod's. Give another --key-added."
-        )
 
 
 def result_fields(result: Result, key: str, var_names: pd.Index, matrix_names: pd.Index) -> Fields:

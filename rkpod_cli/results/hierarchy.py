@@ -43,13 +43,11 @@ class Hierarchy:
 
     def next_best(self, k: int, count: int = 2) -> list[int]:
         """The other k that a nearby threshold of separation would give, the likeliest first."""
-        # k is chosen by every threshold between its own separation and the best of any larger k.
-        steps = np.arcsinh(np.log(np.maximum(self.weakest, 1e-9)) / 2)
-        upper = np.append(np.inf, steps)
-        lower = np.append(np.maximum.accumulate(steps[::-1])[::-1], -np.inf)
-        chance = np.tanh(upper) - np.tanh(lower)
-        ranked = np.argsort(-chance, kind="stable")
-        return [int(at) + 1 for at in ranked if chance[at] > 0 and at + 1 != k][:count]
+        # Each k is chosen by the thresholds from its own separation down to the best of a larger k.
+        steps = np.tanh(np.log(np.maximum(self.weakest, 1e-9)) / 3)
+        chance = np.append(1, steps) - np.append(np.maximum.accumulate(steps[::-1])[::-1], -1)
+        ranked = np.argsort(-chance, kind="stable") + 1
+        return [int(at) for at in ranked if at != k and k // 2 <= at <= 2 * k + 1][:count]
 
     def alike(self) -> list[list[int]]:
         """The sets of clusters that are linked by pairs that are not distinct."""

@@ -118,6 +118,12 @@ class Model:
             "share": _numbers(given, "share", len(genes)),
             "peak_range": _numbers(given, "peak_range", 2),
         }
+        if (
+            stored["format_version"] == 1
+            and given["preprocess"] == "counts"
+            and "layer" in stored["params"]
+        ):
+            given["log_base"] = 0.0  # it was the record of another matrix
         recipe = Recipe(**given)
         # Compiled loops trust these, so they are checked here.
         if not (

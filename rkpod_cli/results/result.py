@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rkpod_cli.prepare.restrict import Subset
+from rkpod_cli.prepare.screen import Screening
 from rkpod_cli.results.model import Model
 from rkpod_cli.solver.labelling import Labels
 
@@ -17,15 +17,13 @@ class Result:
     model: Model
     labels: Labels
     columns: np.ndarray  # for each considered gene, its column in the input, or -1
+    screening: Screening  # which cells `labels` cover
     missing_share: float | None = None
-    subset: Subset | None = None  # the cells that `labels` cover, where that is not all
 
     def spread(self, values: np.ndarray, fill: float) -> np.ndarray:
         """Values of the labelled cells, laid out over all cells of the input."""
-        if self.subset is None:
-            return values
-        spread = np.full(len(self.subset.others), fill, values.dtype)
-        spread[self.subset.rows] = values
+        spread = np.full(self.screening.n_cells, fill, values.dtype)
+        spread[self.screening.cells] = values
         return spread
 
     def categorical(self) -> pd.Categorical:
@@ -33,8 +31,7 @@ class Result:
         used, names = np.unique(self.labels.cluster), self.model.names
         categories = [names[cluster] for cluster in used]
         codes = self.spread(np.searchsorted(used, self.labels.cluster), -1)
-        if self.subset is not None:
-            others = self.subset.others
+        if (others := self.screening.others) is not None:
             categories += [name for name in others.categories if name not in categories]
             outside = np.array([*map(categories.index, others.categories), -1])[others.codes]
             codes = np.where(codes < 0, outside, codes)

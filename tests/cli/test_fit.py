@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from anndata import AnnData
-from helpers import QUICK, blobs, counts, labels_of, refused, rkpod, saved, tsv
+from helpers import QUICK, blobs, counts, labels_of, process, refused, rkpod, saved, tissue, tsv
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -107,11 +107,11 @@ def test_storage_does_not_change_the_fit(store):
 
 def test_any_thread_count_gives_the_same_fit():
     path = saved(AnnData(blobs(n=21_000, p=5)[0]))
-    runs = [
-        rkpod("fit", path, "-k", 6, "--repeats", 1, "--threads", threads, "--labels", "-").stdout
-        for threads in (1, 3)
-    ]
-    assert runs[0] == runs[1]
+    wide = saved(tissue([400, 200, 20]), "wide.h5ad")
+    # In a new process, so that BLAS takes the count too.
+    for options in ([path, "-k", 6, "--repeats", 1], [wide]):
+        runs = [process("fit", *options, "--threads", count, "--centers", "-") for count in (1, 3)]
+        assert runs[0].stdout == runs[1].stdout != ""
 
 
 def test_labels_never_reach_the_fit():
@@ -334,12 +334,20 @@ OPTIONS = st.sampled_from(
 
 
 @settings(max_examples=150)
-@given(arrays(float, SHAPES, elements=VALUES, fill=VALUES), st.integers(1, 4), OPTIONS)
+@given(
+    arrays(float, SHAPES, elements=VALUES, fill=VALUES),
+    st.sampled_from([1, 2, 3, 4, "auto"]),
+    OPTIONS,
+)
 def test_any_small_matrix_is_labelled_or_refused(values, k, options):
     path = saved(AnnData(values))
     result = rkpod("fit", path, "-k", k, "--repeats", 1, *options.split(), "--json", code=None)
     if result.exit_code:
         assert (result.exit_code, result.stderr.splitlines()[-1][:6]) == (1, "Error:")
+        # Only an option that asks for more than the matrix has may refuse ordinary values.
+        demanding = any(word in options for word in ("comp", "split", "counts", "zeros"))
+        ordinary = np.nanmax(values, initial=0) < 1e38 and not np.isnan(values).all()
+        assert demanding or not ordinary or (k != "auto" and k > len(values)), result.stderr
         return
     sizes = json.loads(result.stdout)["cluster_sizes"]
     assert (sum(sizes), sizes) == (len(values), sorted(sizes, reverse=True))

@@ -90,6 +90,15 @@ def test_a_workers_error_reaches_the_user_as_one_line(client):
     )
 
 
+def test_an_infinite_value_in_memory_is_located_among_all_cells(client):
+    frame = counts(n=9000, p=6).to_df()
+    frame.iloc[8500, 2] = float("inf")
+    frame.to_csv("data.csv")
+    assert "cell 8501, gene 3" in refused(
+        "fit", "data.csv", "--scheduler", client.scheduler.address
+    )
+
+
 def test_local_starts_its_own_cluster(large):
     result = process(
         "fit", large, "-k", 3, "--scheduler", "local", "--threads", 2, "--labels", "-", "-q"

@@ -3,7 +3,10 @@
 import re
 from collections import Counter
 
+import pandas as pd
+
 from rkpod_cli.io.table.numbers import is_number, is_text
+from rkpod_cli.prepare.annotation_names import LABEL
 
 NAME_HEADING = re.compile(
     r"|x|unnamed: 0|index|barcodes?|row\.?names?|ids?|names?|symbols?|entrez.*"
@@ -12,12 +15,7 @@ NAME_HEADING = re.compile(
     r"([-_ .]?(id|name|barcode|symbol)s?)?",
     re.I,
 )
-_LABEL_HEADING = re.compile(
-    r"labels?|clusters?|class|truth|batch|sample|group|donor|cell[-_ .]?type|leiden|louvain|rkpod"
-    r"|identity|pseudotime"
-    r"|seurat_clusters|n_?counts?(_rna)?|n_genes|nfeature_rna|total_counts|entrez.*|gene[-_ .]?id",
-    re.I,
-)
+_ID_HEADING = re.compile(r"cell|barcodes?|(cell|spot|sample)[-_ .]?(id|name|barcode)s?", re.I)
 _FEATURE_COUNTS = {"chr", "start", "end", "strand", "length"}
 
 
@@ -34,7 +32,7 @@ def holds_names(
     if len(columns) == 1 or heading in labels:
         return False
     if mostly_text(columns[0]):
-        return not (heading and _LABEL_HEADING.fullmatch(heading) and len(set(first)) < len(first))
+        return not (heading and LABEL.fullmatch(heading) and len(set(first)) < len(first))
     unique = len(set(first)) == len(first)
     if heading is not None and heading.lower() != "x" and NAME_HEADING.fullmatch(heading):
         return True
@@ -55,6 +53,19 @@ def annotation_headings(headings: list[str], labels: tuple[str, ...], transposed
         at
         for at, heading in enumerate(headings)
         if heading in labels
-        or _LABEL_HEADING.fullmatch(heading)
+        or LABEL.fullmatch(heading)
+        or _ID_HEADING.fullmatch(heading)
         or (genomic and heading.lower() in _FEATURE_COUNTS)
     }
+
+
+def name_column(annotations: pd.DataFrame, labels: tuple[str, ...]) -> str | None:
+    """The annotation that names the rows, where the first column does not."""
+    unique = [
+        str(heading)
+        for heading, column in annotations.items()
+        if heading not in labels and column.is_unique and column.notna().all()
+    ]
+    named = [heading for heading in unique if NAME_HEADING.fullmatch(heading)]
+    text = [heading for heading in unique if annotations[heading].dtype == "category"]
+    return next(iter(named or (text if len(annotations) >= 10 else [])), None)

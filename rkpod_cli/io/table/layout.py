@@ -88,7 +88,7 @@ def find_layout(
     if has_names and not mostly_text(columns[0]):
         notes.append("read the numbers in the first column as names")
     if header is None:
-        notes.append("found no header, so columns are named by position")
+        notes.append("found no header")
     elif not any(map(is_text, header.fields[1:])):
         notes.append(f"read line {header.line} as numeric names")
     return Layout(width, headings, has_names, annotations, extra, below, notes)

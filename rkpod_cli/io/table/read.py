@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,12 @@ from scipy import sparse
 from rkpod_cli.compute.memory import require_memory
 from rkpod_cli.data.dataset import check_shape
 from rkpod_cli.errors import RkpodError, listed, warn
-from rkpod_cli.io.input import Request
+from rkpod_cli.io.annotations import annotation_values, storable
+from rkpod_cli.io.input import MEMORY_FIX, Loaded, Request
+from rkpod_cli.io.table.columns import name_column
 from rkpod_cli.io.table.layout import Layout, find_layout
-from rkpod_cli.io.table.numbers import Numbers, is_missing, is_text
+from rkpod_cli.io.table.numbers import Numbers, is_text
+from rkpod_cli.io.table.preamble import without_preamble
 from rkpod_cli.io.table.records import Record, split
 from rkpod_cli.io.table.text import open_lines
 
@@ -28,7 +31,7 @@ PIECE = 2**21  # values held densely at once
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average", re.I)
 
 
-def read_table(path: Path, name: str, request: Request) -> tuple[AnnData, list[str]]:
+def read_table(path: Path, name: str, request: Request) -> Loaded:
     """The table as it lies, rows × columns, and notes on how it was read. `-` is stdin."""
     with ExitStack() as stack:
         file: IO[bytes] = (
@@ -40,26 +43,40 @@ def read_table(path: Path, name: str, request: Request) -> tuple[AnnData, list[s
         try:
             return _read(file, name, request, "utf-8")
         except UnicodeDecodeError:
-            adata, notes = _read(file, name, request, "cp1252")
+            loaded = _read(file, name, request, "cp1252")
     warn(
         f"{name} is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8."
     )
-    return adata, notes
+    return loaded
 
 
-def _read(file: IO[bytes], name: str, request: Request, encoding: str) -> tuple[AnnData, list[str]]:
+def _read(file: IO[bytes], name: str, request: Request, encoding: str) -> Loaded:
     with open_lines(file, name, encoding) as lines:
-        delimiter, head, rest = split(lines, name)
-        layout = find_layout(head, name, request.columns, bool(request.transpose))
+        body, described = without_preamble(lines)
+        delimiter, head, rest = split(body, name)
+        layout = find_layout(head, name, (*request.columns, *described), bool(request.transpose))
         table = _Table(layout, name)
         for record in _without_summary(chain(layout.body, rest), layout, name):
             table.add(record)
     table.numbers.check_marks(name, delimiter)
     adata = table.finish()
+    _refuse_long_form(adata, name)
     notes = list(layout.notes)
+    if not layout.has_names and (column := name_column(adata.obs, request.columns)) is not None:
+        adata.obs = adata.obs.set_index(adata.obs.pop(column).astype(str).astype(object))
+        notes.append(f"took the row names from the column {column!r}")
     if annotations := [*adata.obs.columns, *adata.var.columns]:
         notes.append(f"kept as annotation, not clustered: {listed(annotations)}")
-    return adata, notes
+    return Loaded(adata, notes)
+
+
+def _refuse_long_form(adata: AnnData, name: str) -> None:
+    keys = [adata.obs_names, *(column for _, column in adata.obs.select_dtypes("category").items())]
+    if adata.n_vars == 1 and sum(2 * key.nunique() <= adata.n_obs for key in keys) >= 2:
+        raise RkpodError(
+            f"{name} is a long table, with one row per cell and gene. Make it wide first, as with "
+            "pandas: table.pivot(index='cell', columns='gene', values='count').fillna(0)."
+        )
 
 
 def _without_summary(records: Iterable[Record], layout: Layout, name: str) -> Iterator[Record]:
@@ -134,18 +151,18 @@ class _Table:
         obs = pd.DataFrame(index=pd.Index(self.row_names, dtype=object, name=None))
         for at, column in self.annotations.items():
             heading = (headings[at] if headings else "") or f"column_{at + 1}"
-            obs[_storable(heading, obs)] = _annotation(column)
+            obs[storable(heading, obs)] = annotation_values(column)
         names = (
             [headings[at] for at in self.places] if headings else map(str, range(len(self.places)))
         )
         var = pd.DataFrame(index=pd.Index(list(names), dtype=object))
         for row in self.layout.extra_headers:
             heading = row.fields[0].strip() or f"line_{row.line}"
-            var[_storable(heading, var)] = _annotation(
+            var[storable(heading, var)] = annotation_values(
                 [row.fields[at].strip() for at in self.places]
             )
         if headings and self.layout.has_names and headings[0] and headings[0] not in obs:
-            obs.index.name = _storable(headings[0], obs)
+            obs.index.name = storable(headings[0], obs)
         return AnnData(sparse.vstack(self.pieces, format="csr"), obs, var)
 
     def _flush(self) -> None:
@@ -153,8 +170,9 @@ class _Table:
         self.held = 0
         # Either side may turn out to be the cells.
         check_shape(*sorted((len(self.row_names), len(self.places)), reverse=True))
-        fix = "Ask for more memory, or convert it once to h5ad, which rkpod streams."
-        require_memory(16 * sum(piece.nnz for piece in self.pieces), f"Reading {self.name}", fix)
+        require_memory(
+            16 * sum(piece.nnz for piece in self.pieces), f"Reading {self.name}", MEMORY_FIX
+        )
 
     def _not_a_number(self, record: Record) -> RkpodError:
         for at in self.places:
@@ -169,22 +187,3 @@ class _Table:
             f"{record.fields[at][:40]!r} "
             "is not a number. Write a plain number, or NA if it is missing."
         )
-
-
-def _storable(heading: str, frame: pd.DataFrame) -> str:
-    """A column name that is new to the frame, and that HDF5 and zarr can hold."""
-    heading = re.sub(r"[/\\]|^[._]+", "-", heading)
-    while heading in frame:
-        heading += "_"
-    return heading
-
-
-def _annotation(fields: list[str]) -> Any:
-    known = pd.Series([None if is_missing(field) else field for field in fields], dtype=object)
-    # A leading zero marks a code, whose text would not survive as a number.
-    if not known.str.match(r"0\d", na=False).any():
-        try:
-            return pd.to_numeric(known).to_numpy()
-        except ValueError:
-            pass
-    return pd.Categorical(known)

@@ -24,29 +24,40 @@ class Record(NamedTuple):
 
 def split(lines: Iterator[str], name: str) -> tuple[str, list[Record], Iterator[Record]]:
     """The delimiter; the first records, to find the layout from; and the others."""
-    head, size = [], 0
+    head, size, filled = [], 0, 0
     for line in lines:
         head.append(line)
-        size += len(line)
-        if len(head) >= HEAD_LINES or (size > HEAD_CHARACTERS and len(head) >= 10):
+        size, filled = size + len(line), filled + (line != "\n")
+        if filled >= HEAD_LINES or (size > HEAD_CHARACTERS and filled >= 10):
             break
     delimiter = max(DELIMITERS, key=lambda candidate: _fitness(head, candidate))
     records = _records(chain(head, lines), delimiter, name)
-    return delimiter, list(islice(records, len(head))), records
+    return delimiter, list(islice(records, filled)), records
 
 
-def _fitness(lines: list[str], delimiter: str) -> tuple[bool, int]:
+def _fitness(lines: list[str], delimiter: str) -> tuple[bool, bool, int]:
     """How well a delimiter cuts the last lines into numbers."""
-    body = [line[:2000] for line in dropwhile(_is_comment, filter(str.strip, lines))]
+    body = list(dropwhile(_is_comment, filter(str.strip, lines)))
     plain = [line for line in body if not _is_comment(line)]
     body = (plain if 2 * len(plain) > len(body) else body)[-10:]  # names may start with # too
-    rows = [next(_reader([line], delimiter, strict=False), []) for line in body]
+    rows = [next(_reader([line[:2000]], delimiter, strict=False), []) for line in body]
     fields = [field.strip() for row in rows for field in row]
     numbers = sum(is_number(field) and not re.search(r"\s|,.*,|,$", field) for field in fields)
     # Text that holds another delimiter between digits has been cut in the wrong places.
     miscut = sum(bool(re.search(r"\d[\t;| ]+[-\d]", field)) for field in fields if delimiter == ",")
     everywhere = 2 * sum(len(row) > 1 for row in rows) > len(rows)
-    return everywhere and numbers > 0, numbers - 2 * miscut
+    # A mark inside fields, as in featureCounts' lists of exons, leaves the true delimiter in
+    # others.
+    inside = delimiter in ";," and all(
+        any(re.search(r"\t-?[\d.]+\t|,[\d.]+,[\d.]+,", field) for field in row)
+        for row in _whole_rows(body, delimiter)
+    )
+    return everywhere and numbers > 0, not inside, numbers - 2 * miscut
+
+
+def _whole_rows(body: list[str], delimiter: str) -> list[list[str]]:
+    """The last few lines, which a title or a header is not among."""
+    return [line.split(delimiter) for line in body[-max(len(body) // 2, 1) :]]
 
 
 def _is_comment(line: str) -> bool:

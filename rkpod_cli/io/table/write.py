@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from rkpod_cli.io.atomic import is_stream, replacing
+from rkpod_cli.io.atomic import is_stdout, is_stream, replacing
 from rkpod_cli.results.model import Model
 
 
@@ -36,9 +36,14 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
         and path.suffix.lower() != ".tsv"
     )
     style = {"sep": "," if comma else "\t", "index": False, "lineterminator": "\n", "na_rep": "NA"}
-    if is_stream(path):
-        table.to_csv(sys.stdout if str(path) == "-" else path, **style)
+    if is_stdout(path):
+        # As UTF-8 whatever the locale, like the files.
         sys.stdout.flush()
+        table.to_csv(sys.stdout.buffer, mode="wb", encoding="utf-8", **style)
+        sys.stdout.buffer.flush()
+        return
+    if is_stream(path):
+        table.to_csv(path, mode="a", **style)  # opening it anew must not empty a file behind it
         return
     with replacing(path) as temporary:
         table.to_csv(temporary, **style)

@@ -1,0 +1,187 @@
+"""The one judgement of what a matrix's values are, which `fit` and `predict` share."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy import ndarray
+
+from rkpod_cli.data.dataset import Dataset
+from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.prepare.transform import Transform
+from rkpod_cli.solver.cells import MANY_ZEROS
+
+LOG_CEILING = 25.0  # above log2 of any real count
+BASES = (np.e, 2.0, 10.0)
+WEIGHED_ENTRIES = 500_000  # values that settle the finer evidence
+FEWEST_CELLS, FEWEST_GENES = 5, 40  # for the spread of totals, and for a trend among genes
+
+
+@dataclass(frozen=True)
+class Scale:
+    kind: str  # counts, log or none
+    base: float = 0.0  # of the log1p, where it is recorded or the totals show it
+    doubt: str = ""  # to be said, where the evidence was close
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Facts about a sample's values, whatever their storage."""
+
+    sample: Matrix  # thinned
+    negative: bool
+    whole: bool
+    zero_share: float  # of the entries that are not NaN
+    nan_share: float
+    peaks: ndarray  # the largest magnitude in each cell that has any
+
+    @classmethod
+    def of(cls, sample: Matrix) -> "Survey":
+        absent = np.isnan(sample.values)
+        values = np.where(absent, np.float32(0), sample.values) if absent.any() else sample.values
+        entries, n_absent = max(sample.n_cells * sample.n_genes, 1), int(absent.sum())
+        starts = sample.indptr[:-1][np.diff(sample.indptr) > 0]
+        peaks = np.maximum.reduceat(np.abs(values), starts)
+        return cls(
+            sample=sample.thinned(WEIGHED_ENTRIES),
+            negative=bool(values.min(initial=0) < 0),
+            whole=bool((values == np.rint(values)).all()),
+            zero_share=(entries - len(values)) / max(entries - n_absent, 1),
+            nan_share=n_absent / entries,
+            peaks=peaks[peaks > 0],
+        )
+
+    @property
+    def has_dropout(self) -> bool:
+        return not self.negative and self.zero_share >= MANY_ZEROS
+
+    @property
+    def could_be_logs(self) -> bool:
+        small = self.peaks.max(initial=0) <= LOG_CEILING
+        return bool(small and not (self.whole or self.negative or common_total(self.totals())))
+
+    def totals(self, base: float = 0.0) -> ndarray:
+        """Of the cells that have any value; with a base, after undoing that log1p."""
+        everything = Transform.onto(np.arange(self.sample.n_genes), self.sample.n_genes)
+        totals = replace(everything, unlog=np.log(base or 1)).apply(self.sample).totals(axis=1)
+        return totals[totals > 0]
+
+    @cached_property
+    def values(self) -> ndarray:
+        return self.sample.values[~np.isnan(self.sample.values)].astype(float)
+
+    @cached_property
+    def moments(self) -> tuple[ndarray, ndarray]:
+        """The means and variances of the genes that vary."""
+        n, squares = self.sample.n_cells, np.nan_to_num(self.sample.values.astype(float)) ** 2
+        mean = self.sample.totals(axis=0) / n
+        variance = self.sample.csr(squares).sum(axis=0) / n - mean**2
+        varies = variance > 1e-9 * mean**2
+        return mean[varies], variance[varies]
+
+    @property
+    def skew(self) -> float:
+        centred = self.values - self.values.mean()
+        return float((centred**3).mean() / (centred.std() ** 3 or 1.0))
+
+
+def common_total(totals: ndarray) -> float:
+    """The total that the cells share, if enough do for that to be no accident; else 0."""
+    totals = totals[totals > 0]
+    even = len(totals) >= 3 and np.ptp(totals) <= 1e-3 * totals.max()
+    return float(totals.max()) if even else 0.0
+
+
+def judge(survey: Survey, data: Dataset) -> Scale:
+    """What the file records beats a guess, unless the values cannot be what it says."""
+    if survey.negative:
+        other = " or ".join(data.alternatives)
+        doubt = (
+            "The matrix looks scaled: it has negative values, and its zeros are gone. "
+            f"If the counts or log values are kept beside it, use {other}."
+        )
+        return Scale("none", doubt=doubt * bool(other))
+    if survey.could_be_logs:
+        # scanpy's record does not say which matrix it logged; a layer is often the one it did not.
+        if data.log_base and "layer" not in data.choice:
+            return Scale("log", data.log_base)
+        # Totals are only nearly even once rare genes have been filtered out.
+        for base in BASES if survey.has_dropout else ():
+            if common_total(totals := survey.totals(base)) or _spread(totals) < 0.02 < _spread(
+                survey.totals()
+            ):
+                return Scale("log", base)
+        if survey.has_dropout:
+            return _logs_or_shallow_counts(survey, data.log_base or 0.0)
+    return Scale("counts") if survey.has_dropout else _counts_or_measurements(survey)
+
+
+def _logs_or_shallow_counts(survey: Survey, recorded: float) -> Scale:
+    """For small fractional values with many zeros."""
+    (mean, variance), values = survey.moments, survey.values
+    if len(mean) < 10 or any(
+        _nearly_whole(np.expm1(values * np.log(base)), 0.01, 0.95) for base in BASES
+    ):
+        return Scale("log", recorded)
+    top = np.argsort(-mean)[: max(len(mean) // 10, 5)]
+    signs_of_counts = [
+        _nearly_whole(values, 0.15, 0.8),  # corrected or shared reads
+        survey.skew > 3,  # a long tail, which a log would cut
+        np.median(variance[top] / mean[top]) > 1,  # at least Poisson's variance, in high genes
+        2.5 < _spread(survey.totals(np.e)) < np.inf,  # undoing a log would make depths absurd
+    ]
+    if sum(signs_of_counts) != 2:
+        return Scale("counts") if sum(signs_of_counts) > 2 else Scale("log", recorded)
+    kind = "counts" if signs_of_counts[0] and not recorded else "log"
+    other = {"counts": "log", "log": "counts"}[kind]
+    doubt = (
+        "The values could be logs or shallow fractional counts. They are taken for "
+        f"{'counts' if kind == 'counts' else 'logs'}; if that is wrong, add --preprocess {other}."
+    )
+    return Scale(kind, recorded * (kind == "log"), doubt)
+
+
+def _counts_or_measurements(survey: Survey) -> Scale:
+    """For values that are not negative and have few zeros."""
+    if survey.zero_share == 0 and survey.nan_share >= 2 * MANY_ZEROS:
+        doubt = (
+            "The matrix has no zeros and many NaN, like counts with NaN in place of zeros. If so, "
+            "write the zeros as 0, or add --preprocess counts. It is used as it is."
+        )
+        return Scale("none", doubt=doubt)
+    large, signs = survey.peaks.max(initial=0) > LOG_CEILING, 0
+    mean, variance = survey.moments
+    if (
+        large
+        and len(mean) >= FEWEST_GENES
+        and len(survey.peaks) >= FEWEST_CELLS
+        and not survey.nan_share
+    ):
+        slope = np.polyfit(np.log(mean), np.log(variance), 1)[0] if np.ptp(mean) else 0.0
+        totals = survey.totals()
+        # Variance follows the mean, a few values tower, and depth scales all genes together.
+        signs = int(0.8 < slope < 2.5) + int(survey.skew > 1.5)
+        signs += bool(survey.whole or common_total(totals) or _share_a_factor(survey.sample))
+    if signs == 3:
+        return Scale("counts")
+    doubt = (
+        "The matrix is like counts in some ways but has few zeros, so it is used as it is. "
+        "If it holds counts, add --preprocess counts."
+    )
+    return Scale("none", doubt=doubt * bool(signs == 2 or (large and survey.whole)))
+
+
+def _share_a_factor(sample: Matrix) -> bool:
+    """Whether a cell that is high in one half of the genes is high in the other."""
+    logs = np.log1p(sample.csr().toarray())
+    halves = logs[:, ::2].mean(axis=1), logs[:, 1::2].mean(axis=1)
+    return bool(min(map(np.std, halves)) > 0.1 and np.corrcoef(*halves)[0, 1] > 0.7)
+
+
+def _spread(totals: ndarray) -> float:
+    """The coefficient of variation; infinite where too few cells show it."""
+    return float(totals.std() / totals.mean()) if len(totals) >= FEWEST_CELLS else np.inf
+
+
+def _nearly_whole(values: ndarray, tolerance: float, share: float) -> bool:
+    return bool((np.abs(values - np.rint(values)) < tolerance).mean() > share)
