@@ -12,7 +12,7 @@ from sklearn.cluster import KMeans
 LOG_CEILING = 25
 
 
-def prepare(adata: sc.AnnData) -> None:
+def prepare(adata: sc.AnnData, batch: str | None = None) -> None:
     """scanpy's usual steps for counts. Log values are not normalised again."""
     if adata.X.min() < 0:
         adata.var["highly_variable"] = True
@@ -20,7 +20,7 @@ def prepare(adata: sc.AnnData) -> None:
     if adata.X.max() > LOG_CEILING:
         sc.pp.normalize_total(adata)
         sc.pp.log1p(adata)
-    sc.pp.highly_variable_genes(adata, n_top_genes=min(2000, adata.n_vars))
+    sc.pp.highly_variable_genes(adata, n_top_genes=min(2000, adata.n_vars), batch_key=batch)
 
 
 def components(adata: sc.AnnData, seed: int) -> np.ndarray:

@@ -20,8 +20,8 @@ from rkpod_cli.compute.runner import Runner
 from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.simulate.gaussian import gaussian, remove
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.descent import kernels
 from rkpod_cli.solver.descent.direct import BATCH_WIDTH
+from rkpod_cli.solver.descent.tables import nearest_centers
 
 K, STARTS = 4, 100
 
@@ -66,12 +66,9 @@ def whole_fits(values: np.ndarray) -> str:
 def kernel_rate(values: np.ndarray) -> str:
     cells, runs = Cells.of([Matrix.of(values)], Runner(), 1.0, center=True), BATCH_WIDTH // K
     baseline, mu = cells.baseline, np.random.default_rng(0).normal(size=(runs, K, cells.n_genes))
-    packed = kernels.pack(
-        mu, np.arange(runs), baseline.zero_weight, baseline.offset, baseline.scale
-    )
-    labels, square = np.zeros((runs, cells.n_cells), np.int32), np.ones((1500, 1500), np.float32)
+    square = np.ones((1500, 1500), np.float32)
     jobs = {
-        "kernel": lambda: kernels.nearest(*cells.matrix.arrays, *packed, K, labels),
+        "kernel": lambda: nearest_centers(cells.matrix, baseline, mu),
         "peak": lambda: square @ square,
     }
     with threadpool_limits(1):

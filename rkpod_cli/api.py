@@ -38,6 +38,7 @@ def fit(
     preprocess: str = PrepareOptions.preprocess,
     top_genes: int | None = None,
     mask_var: str | ArrayLike | None = None,
+    batch: str | None = None,
     exclude_genes: str | Sequence[str] = (),
     restrict_to: CellChoice | None = None,
     min_genes: int | str = PrepareOptions.min_genes,
@@ -90,6 +91,8 @@ def fit(
         The clusters, as a categorical of `'0'`, `'1'`, …, by falling size.
     `obs[f'{key_added}_margin']`
         From 0 to 1: how much nearer the cell is to its centre than to the next.
+    `obs[f'{key_added}_novelty']`
+        How unlike its cluster the cell is: 0 is usual, and over 1 is unknown.
     `var[f'{key_added}_selected']`, `var[f'{key_added}_score']`
         Whether the gene is selected, and the norm of its centres about its mean.
     `varm[f'{key_added}_centers']`
@@ -131,6 +134,8 @@ def predict(
     use_raw: bool = False,
     gene_symbols: str | None = None,
     preprocess: str = PrepareOptions.preprocess,
+    batch: str | None = None,
+    unknown: bool = False,
     min_genes: int | str = PrepareOptions.min_genes,
     set_aside: str = PrepareOptions.set_aside,
     threads: int | None = None,
@@ -145,6 +150,10 @@ def predict(
         The new cells. Genes are matched by name.
     key
         Which fit to use, where `model` holds several.
+    batch
+        A column of `obs`, whose batches' offsets are estimated with the centres fixed.
+    unknown
+        Label cells whose novelty is over 1 as `'unknown'`.
     preprocess
         What the new values are, where `'auto'` cannot tell: `'counts'`, `'log'`, or `'none'`
         for the scale of the fitted input. The other arguments are those of `fit`.
@@ -160,10 +169,12 @@ def predict(
         else read_model(Path(model), key)
     )
     data = MatrixChoice(layer, use_raw, gene_symbols).from_anndata(adata)
-    declared = PrepareOptions(preprocess=preprocess, min_genes=min_genes, set_aside=set_aside)
+    declared = PrepareOptions(
+        preprocess=preprocess, batch=batch, min_genes=min_genes, set_aside=set_aside
+    )
     runner = Runner(thread_count(threads))
     screened = screen(data, declared, runner, fitted.recipe.genes)
-    result = pipeline.predict(fitted, screened, declared.preprocess, runner)
+    result = pipeline.predict(fitted, screened, declared, unknown, runner)
     return _store(adata, data, result, key_added, copy)
 
 

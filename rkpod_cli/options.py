@@ -47,6 +47,7 @@ class PrepareOptions:
     mask_var: str | None = None
     exclude_genes: str | Sequence[str] = ()
     restrict_to: CellChoice | None = None
+    batch: str | None = None
     min_genes: int | str = "auto"
     set_aside: str = "auto"
     missing: str = "auto"

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import anndata
 import h5py
 import numpy as np
 import pandas as pd
@@ -37,9 +38,10 @@ def counts(n=90, p=40, seed=0):
 def tissue(sizes, p=400, seed=0, markers=20, depth=1000):
     """Simulated overdispersed counts at uneven depth. Type t is marked by the t-th run of genes."""
     rng = np.random.default_rng(seed)
+    level = rng.lognormal(-0.5, 1.2, p)
     labels = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
     marked = np.arange(p) // markers == np.arange(len(sizes))[:, None]
-    profiles = np.where(marked.any(axis=0), np.where(marked, 5, 0.03), rng.lognormal(-0.5, 1.2, p))
+    profiles = np.where(marked.any(axis=0), np.where(marked, 5, 0.03), level)
     means = (profiles / profiles.sum(axis=1, keepdims=True))[labels]
     means *= rng.lognormal(np.log(depth), 0.5, (len(labels), 1))
     values = rng.poisson(means * rng.gamma(3, 1 / 3, means.shape)).astype("f4")
@@ -47,6 +49,21 @@ def tissue(sizes, p=400, seed=0, markers=20, depth=1000):
         {"label": pd.Categorical(labels.astype(str))}, [f"c{i}" for i in range(len(labels))]
     )
     return AnnData(sparse.csr_matrix(values), obs, pd.DataFrame(index=[f"g{j}" for j in range(p)]))
+
+
+def in_batch(adata, name, seed, strength=0.8):
+    """The cells as a batch would measure them: each gene with its own efficiency."""
+    rng = np.random.default_rng(seed)
+    efficiency = rng.lognormal(0, strength, adata.n_vars)
+    adata.X = sparse.csr_matrix(rng.poisson(adata.X.toarray() * efficiency), dtype="f4")
+    adata.obs["batch"], adata.obs_names = name, [f"{name}{i}" for i in range(adata.n_obs)]
+    return adata
+
+
+def batches(*sizes, **settings):
+    """One `tissue` of the given sizes per batch."""
+    parts = [tissue(own, seed=0, **settings) for own in sizes]
+    return anndata.concat([in_batch(part, "ABCDEF"[at], at) for at, part in enumerate(parts)])
 
 
 def codes(adata, column="rkpod"):

@@ -61,6 +61,12 @@ def summarise(
         "key": key,
         "files": [str(path) for path in files],
     }
+    if result.novelty is not None:
+        summary["n_novel"] = int((result.novelty > 1).sum())
+    if model.batches is not None and "batch" in model.params:
+        summary["batches"] = dict(
+            zip(model.batches.names, model.batches.counts.T.tolist(), strict=True)
+        )
     if truth is not None:
         summary |= agreement(source.adata.obs, truth, result.spread(result.labels.cluster, -1))
     return summary
@@ -131,6 +137,13 @@ def describe(
         lines.append(
             ("", f"and {len(clusters) - MOST_CLUSTERS} more clusters (see --json, --genes)")
         )
+    if "batches" in summary and (batches := result.model.batches) is not None:
+        lines.append(("batches", f"{len(batches.names):,}, by {params['batch']}"))
+        shown = enumerate(result.model.names[:MOST_CLUSTERS])
+        lines += [("", f"cluster {name}: {batches.make_up(at) or 'none'}") for at, name in shown]
+    if asked is None and "n_novel" in summary:
+        state = "labelled unknown" if result.mark_unknown else "see --unknown"
+        lines.append(("novel", f"{summary['n_novel']:,} cells are unlike their cluster ({state})"))
     if "ari" in summary:
         lines.append(
             ("truth", "ARI {ari:.3f}, CER {cer:.3f}, macro F1 {macro_f1:.3f}".format(**summary))

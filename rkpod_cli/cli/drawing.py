@@ -16,7 +16,7 @@ from rkpod_cli.io.write import write_results
 from rkpod_cli.plots.embedding import fitted_choice, stored_or_computed
 from rkpod_cli.plots.umap import draw_umap
 from rkpod_cli.results.fields import UMAP_KEY, Fields
-from rkpod_cli.results.model import find_key
+from rkpod_cli.results.model import find_key, is_model
 
 
 def draw(
@@ -36,8 +36,11 @@ def draw(
         return getattr(pl, kind)(AnnData(uns=uns), key=keys[0] if keys else None, **size), []
     keys = keys or (find_key(uns, None),)
     columns = tuple(dict.fromkeys(filter(None, (*keys, truth, order_by))))
+    batch = [entry["params"].get("batch") for entry in uns.values() if is_model(entry)]
     choice = fitted_choice(uns, keys, settings["layer"], settings["use_raw"])
-    source = read(path, Request(choice, transpose=False, columns=columns, uns=uns))
+    source = read(
+        path, Request(choice, transpose=False, columns=columns, uns=uns, if_present=tuple(batch))
+    )
     adata = source.adata
     if order_by is not None:
         return pl.states(adata, order_by, key=keys, truth=truth), []

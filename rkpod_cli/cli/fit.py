@@ -10,7 +10,7 @@ from rkpod_cli.options import PrepareOptions, SolveOptions, take
 
 
 @click.command(cls=Command, short_help="Cluster the cells, and write the results.")
-@flags.source
+@flags.sources
 @flags.k
 @flags.matrix
 @flags.preparation
@@ -22,6 +22,8 @@ from rkpod_cli.options import PrepareOptions, SolveOptions, take
 def fit(**arguments: Any) -> None:
     """Cluster the cells of INPUT: h5ad, zarr, Cell Ranger, loom, or a table (- for stdin).
 
+    Several inputs are joined by gene name, and obs['sample'] names each. Name an output for them.
+
     With no output named, an h5ad or zarr is updated in place, any other file gets STEM.rkpod.h5ad
     beside it, and stdin gets labels on stdout. Naming an output writes only what is named.
 
@@ -30,6 +32,7 @@ def fit(**arguments: Any) -> None:
       rkpod fit data.h5ad
       rkpod fit data.h5ad -k 4 --penalty group
       rkpod fit counts.csv.gz --transpose -k 6 --labels - --genes genes.tsv
+      rkpod fit s1/ s2/ s3.h5ad --batch sample -o all.h5ad
     """
     preparing, solving = take(PrepareOptions, arguments), take(SolveOptions, arguments)
     from rkpod_cli import pipeline
@@ -38,7 +41,7 @@ def fit(**arguments: Any) -> None:
     from rkpod_cli.prepare.screen import screen
 
     outputs = Outputs.plan(arguments)
-    source = open_input(arguments, preparing.restricted_column)
+    source = open_input(arguments, preparing.restricted_column, preparing.batch)
     with open_runner(arguments) as runner:
         screened = screen(source.data, preparing, runner)
         outputs.check(source, screened.screening)

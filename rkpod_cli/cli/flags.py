@@ -52,6 +52,7 @@ def _number_or_word(ctx: click.Context, parameter: click.Parameter, text: str) -
 
 
 source = click.argument("source", metavar="INPUT", type=PATH)
+sources = click.argument("sources", metavar="INPUT...", type=PATH, nargs=-1, required=True)
 k = option(
     "Model",
     "-k",
@@ -90,7 +91,14 @@ matrix = together(
         "totals and antibodies.",
     ),
 )
+batch = option(
+    "Input",
+    "--batch",
+    metavar="COL",
+    help="Give each batch in this cell annotation its own offsets.",
+)
 preparation = together(
+    batch,
     _choice(
         "Preparation",
         "preprocess",

@@ -38,13 +38,17 @@ class Outputs:
 
     @classmethod
     def plan(cls, arguments: dict[str, Any], also_read: Path | None = None) -> "Outputs":
-        source, as_json = arguments["source"], arguments["as_json"]
+        (source, *more), as_json = arguments["sources"], arguments["as_json"]
         check_key(arguments["key_added"])
         with reading(source):
-            in_place = format_of(source) == "store" and not arguments["transpose"]
+            in_place = format_of(source) == "store" and not (arguments["transpose"] or more)
         named = {name: arguments[name] for name in STORES + TABLES if arguments[name] is not None}
-        inputs = [("INPUT", source)] + ([("MODEL", also_read)] if also_read else [])
+        inputs = [("INPUT", path) for path in (source, *more)] + (
+            [("MODEL", also_read)] if also_read else []
+        )
         check_apart(_by_flag(named, as_json), inputs, "--output" if in_place else None)
+        if more and not named:
+            raise OptionError("Several inputs need an output to be named, as in -o all.h5ad.")
         paths = named
         if not named and is_stream(source):
             paths = {} if as_json else {"labels": Path("-")}

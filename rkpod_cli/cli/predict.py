@@ -22,19 +22,25 @@ from rkpod_cli.options import CHOICES, PrepareOptions, take
     default="auto",
     help="What the values are, where auto cannot tell; none is the scale of the fitted input.",
 )
+@flags.batch
+@flags.option(
+    "Model", "--unknown", is_flag=True, help="Label cells that are unlike their cluster as unknown."
+)
 @flags.machines
 @flags.results
-def predict(fitted: Path, key: str | None, preprocess: str, **arguments: Any) -> None:
+def predict(fitted: Path, key: str | None, unknown: bool, **arguments: Any) -> None:
     """Label the cells of INPUT by MODEL: a fitted h5ad or zarr, or a --model file.
 
-    The stored preparation is replayed, and nothing is learned from the new cells. Genes are
-    matched by name; one that INPUT lacks is missing, not zero. Outputs are those of `rkpod fit`.
+    The stored preparation is replayed, and nothing but --batch offsets is learned from the new
+    cells. Genes are matched by name; one that INPUT lacks is missing, not zero. Outputs are those
+    of `rkpod fit`.
 
     \b
     Example:
       rkpod predict model.h5ad new.h5ad --labels labels.tsv
     """
-    preparing = take(PrepareOptions, arguments | {"preprocess": preprocess})
+    preparing = take(PrepareOptions, arguments)
+    arguments["sources"] = (arguments["source"],)
     from rkpod_cli import pipeline
     from rkpod_cli.cli.open_input import open_input, open_runner
     from rkpod_cli.cli.outputs import Outputs
@@ -43,9 +49,9 @@ def predict(fitted: Path, key: str | None, preprocess: str, **arguments: Any) ->
 
     outputs = Outputs.plan(arguments, also_read=fitted)
     model = read_model(fitted, key)
-    source = open_input(arguments)
+    source = open_input(arguments, preparing.batch)
     with open_runner(arguments) as runner:
         screened = screen(source.data, preparing, runner, model.recipe.genes)
         outputs.check(source, screened.screening)
-        result = pipeline.predict(model, screened, preprocess, runner)
+        result = pipeline.predict(model, screened, preparing, unknown, runner)
     outputs.deliver(source, result)

@@ -11,7 +11,7 @@ from rkpod_cli.options import PrepareOptions, SolveOptions, take
 
 
 @click.command("select-lambda", cls=Command, short_help="Print the λ path, and the choice.")
-@flags.source
+@flags.sources
 @flags.k
 @flags.matrix
 @flags.preparation
@@ -41,7 +41,7 @@ def select_lambda(value: bool, plot: Path | None, **arguments: Any) -> None:
 
     if plot:
         check_figure(plot)
-    source = open_input(arguments, preparing.restricted_column)
+    source = open_input(arguments, preparing.restricted_column, preparing.batch)
     with open_runner(arguments) as runner:
         screened = screen(source.data, preparing, runner)
         recipe, k, path = pipeline.select_lambda(screened, preparing, solving, runner)

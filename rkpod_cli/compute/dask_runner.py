@@ -54,6 +54,9 @@ class DaskRunner(Runner):
     def fetch(self, handles: list[Any]) -> list[Any]:
         return self.client.gather(handles)
 
+    def summed(self, function: Callable[..., Any], *handles: Sequence[Any], **shared: Any) -> Any:
+        return self.total(self.map(function, *handles, **shared))
+
     def total(self, handles: list[Any], part: Callable[[Any], Any] | None = None) -> Any:
         return add_up(self.fetch(self.map(part, handles) if part else handles))
 

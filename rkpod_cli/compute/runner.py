@@ -62,6 +62,10 @@ class Runner:
         """The values behind the handles."""
         return handles
 
+    def summed(self, function: Callable[..., Any], *handles: Sequence[Any], **shared: Any) -> Any:
+        """The `total` of a `map`, without holding all its parts."""
+        return add_up(self.stream(partial(function, **shared), *handles))
+
     def total(self, handles: list[Any], part: Callable[[Any], Any] | None = None) -> Any:
         """The sum of the values behind the handles, or of one part of each."""
         return add_up(map(part, handles) if part else handles)

@@ -12,6 +12,8 @@ from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.errors import RkpodError
 
 MAX_CELLS = 200_000_000  # sums of weights stay exact up to 2²⁸ cells
+# A join of several inputs says in obs which one a cell is from, and in var which genes that had.
+SAMPLE, MEASURED_IN = "sample", "measured_in_"
 MAX_GENES = 5_000_000
 BLOCK_ROWS = 4096
 DENSE_ENTRIES = 2**23  # how much of a dense matrix is converted at once
@@ -168,6 +170,18 @@ class Dataset:
     @property
     def n_blocks(self) -> int:
         return -(-self.n_cells // BLOCK_ROWS)
+
+    def gaps(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """For a join: each cell's row in a mask of the genes that an input lacked; and the mask."""
+        columns = [name for name in map(str, self.var.columns) if name.startswith(MEASURED_IN)]
+        if not columns or SAMPLE not in self.obs:
+            return None
+        samples = pd.Index([name.removeprefix(MEASURED_IN) for name in columns])
+        lacking = [
+            np.zeros(len(self.var), bool),
+            *(self.var[name].isin([False]) for name in columns),
+        ]
+        return samples.get_indexer(self.obs[SAMPLE].astype(str)) + 1, np.array(lacking)
 
     def only(self, cells: np.ndarray | None = None, genes: np.ndarray | None = None) -> "Dataset":
         """The cells and genes at these sorted positions; None keeps all."""

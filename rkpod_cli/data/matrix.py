@@ -1,6 +1,6 @@
 """A block of cells, in the one layout that the kernels read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ class Matrix:
     indices: np.ndarray  # int32
     values: np.ndarray  # float32
     n_genes: int
+    batch: np.ndarray | None = None  # by cell, int32
 
     @classmethod
     def of(cls, array: Any) -> "Matrix":
@@ -42,6 +43,7 @@ class Matrix:
             np.concatenate([block.indices for block in blocks]),
             np.concatenate([block.values for block in blocks]),
             blocks[0].n_genes,
+            None if blocks[0].batch is None else np.concatenate([b.batch_codes for b in blocks]),
         )
 
     @classmethod
@@ -62,6 +64,11 @@ class Matrix:
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The kernels' first three arguments; unsigned indices spare them a test for negatives."""
         return self.indptr.view(np.uint64), self.indices.view(np.uint32), self.values
+
+    @property
+    def batch_codes(self) -> np.ndarray:
+        """For the kernels: without batches, all cells are in batch 0."""
+        return np.zeros(self.n_cells, np.int32) if self.batch is None else self.batch
 
     def csr(self, values: np.ndarray | None = None) -> sparse.csr_array:
         """A scipy view of the block, or of other values in the same places."""
@@ -92,4 +99,6 @@ class Matrix:
 
     def take(self, rows: np.ndarray) -> "Matrix":
         """The given rows, in the given order."""
-        return self._wrap(self.csr()[rows])
+        return replace(
+            self._wrap(self.csr()[rows]), batch=None if self.batch is None else self.batch[rows]
+        )

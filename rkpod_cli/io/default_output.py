@@ -21,9 +21,12 @@ SEAL = "rkpod-digest"  # an attribute of the file: a hash of all in it but the f
 
 def beside(source: Path) -> Path:
     source = Path(os.path.abspath(source)) if source.name in ("", "..") else source
+    return source.with_name(f"{stem_of(source)}.rkpod.h5ad")
+
+
+def stem_of(source: Path) -> str:
     name = re.sub(r"(?i)(?<=.)\.(gz|bz2|xz|zip)$", "", source.name)
-    stem = name.removesuffix(".zarr") if source.is_dir() else Path(name).stem
-    return source.with_name(f"{stem}.rkpod.h5ad")
+    return name.removesuffix(".zarr") if source.is_dir() else Path(name).stem
 
 
 def seal(file: h5py.File) -> None:
@@ -44,7 +47,10 @@ def extends(target: Path, adata: AnnData, key: str) -> bool:
             f"work. Name an output with -o; `-o {target}` would replace it."
         )
     if earlier is None or (
-        untouched and not earlier.adata.obs.astype(str).equals(adata.obs.astype(str))
+        untouched
+        and not earlier.adata.obs.reindex(columns=adata.obs.columns)
+        .astype(str)
+        .equals(adata.obs.astype(str))
     ):
         return False
     earlier.names.check_free(key, target)

@@ -28,7 +28,7 @@ def read(path: Path, request: Request) -> Input:
     name = "stdin" if str(path) == "-" else str(path)
     with reading(path):
         kind = format_of(path)
-        if kind == "store" and not request.transpose:
+        if kind == "store" and not (request.transpose or request.whole):
             found = read_store(path, request)
         else:
             loaded, kind = _load(path, name, kind, request)
@@ -44,17 +44,21 @@ def read(path: Path, request: Request) -> Input:
         check_orientation(name, cells, found.adata.var_names, str(cells.name or ""))
     if request.genome is not None and kind in ("store", "table", "loom"):
         warn(f"--genome is for Cell Ranger and Matrix Market inputs, and has no effect on {name}.")
-    annotations = [own for own in found.names.by_slot["obs"] if own != found.names.indexes["obs"]]
-    for column in request.columns:
-        if column not in annotations:
-            raise RkpodError(
-                f"{name} has no cell annotation {column!r}. It has: {listed(annotations)}."
-            )
+    check_columns(found, name, request.columns)
     for side, names in (("cells", cells), ("genes", found.data.genes)):
         if are_positions(names):
             found.notes.append(f"the {side} have no names, so their positions stand in")
     warn_about_names(cells, found.data.genes)
     return found
+
+
+def check_columns(found: Input, name: str, columns: tuple[str, ...]) -> None:
+    annotations = [own for own in found.names.by_slot["obs"] if own != found.names.indexes["obs"]]
+    for column in columns:
+        if column not in annotations:
+            raise RkpodError(
+                f"{name} has no cell annotation {column!r}. It has: {listed(annotations)}."
+            )
 
 
 def read_model(path: Path, key: str | None) -> Model:

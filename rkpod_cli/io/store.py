@@ -17,7 +17,7 @@ from anndata.io import read_elem
 from scipy import sparse
 
 from rkpod_cli.compute.memory import require_memory
-from rkpod_cli.data.dataset import ArrayRows, Rows, check_index, check_numeric, check_shape
+from rkpod_cli.data.dataset import SAMPLE, ArrayRows, Rows, check_index, check_numeric, check_shape
 from rkpod_cli.errors import RkpodError, listed
 from rkpod_cli.io.input import Input, Request, reading
 from rkpod_cli.io.snapshot import Snapshot
@@ -99,11 +99,12 @@ def names_in(root: Any) -> Names:
     def index(slot: str) -> str:
         return _strings([root[slot].attrs["_index"]])[0] if is_group(root[slot]) else names(slot)[0]
 
-    fits = [
-        key
-        for key in names("uns")
-        if is_group(entry := root["uns"][key]) and is_model(dict.fromkeys(entry.keys()))
-    ]
+    entries = ((key, root["uns"][key]) for key in names("uns"))
+    fits = {
+        key: read_elem(entry["format_version"])
+        for key, entry in entries
+        if is_group(entry) and is_model(dict.fromkeys(entry.keys()))
+    }
     return Names(
         {slot: names(slot) for slot in SUFFIXES},
         {slot: index(slot) for slot in ("obs", "var")},
@@ -124,7 +125,9 @@ def read_store(path: Path, request: Request) -> Input:
         snapshot = Snapshot(path, element)
         rows = _rows(path, element, root[element])
         columns = column_order(root["obs"])
-        wanted = [name for name in request.columns if name in columns]
+        wanted = [
+            name for name in columns if name in (*request.columns, *request.if_present, SAMPLE)
+        ]
         uns = read_uns(root) if request.uns is None else request.uns
         adata = AnnData(obs=_frame(root["obs"], wanted), var=_frame(root["var"]), uns=uns)
         if adata.n_obs != rows.shape[0]:
@@ -147,7 +150,7 @@ def _check_is_anndata(path: Path, root: Any) -> None:
             "Give filtered_feature_bc_matrix.h5, from the same folder."
         )
     if "obs" not in root or "var" not in root:
-        tables = [f"{path}/tables/{name}" for name in root["tables"]] if "tables" in root else []
+        tables = [entry for entry in path.glob("tables/*") if is_zarr(entry)]
         fix = f"Give one of its tables: {listed(tables)}" if tables else "Export it as h5ad"
         raise RkpodError(f"{path} has no obs and var, so it is not AnnData. {fix}.")
 

@@ -1,5 +1,6 @@
 """A UMAP of the prepared data, in which a missing value pulls its cell nowhere."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,14 +11,18 @@ from numpy import ndarray
 from threadpoolctl import threadpool_limits
 
 from rkpod_cli.compute.runner import Runner
-from rkpod_cli.data.dataset import Dataset, Span
+from rkpod_cli.data.dataset import Dataset
+from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.data.matrix_choice import MatrixChoice
 from rkpod_cli.options import take
 from rkpod_cli.pipeline import transform_for
-from rkpod_cli.prepare.sample import read_sample
+from rkpod_cli.prepare.batches import batches_of
+from rkpod_cli.prepare.blocks import Prepared
+from rkpod_cli.prepare.sample import sample_rows
 from rkpod_cli.results.fields import UMAP_KEY
 from rkpod_cli.results.model import Model, is_model
 from rkpod_cli.solver.cells import Cells
+from rkpod_cli.solver.search.mixing import mixed
 from rkpod_cli.solver.search.pca import Residuals, principal_components
 
 COMPONENTS, NEIGHBOURS = 30, 15
@@ -89,27 +94,30 @@ def embed(model: Model, data: Dataset, seed: int, threads: int) -> ndarray:
 
 
 def _components(model: Model, data: Dataset, seed: int, runner: Runner) -> ndarray:
-    drawn = read_sample(data, runner)
+    first = next(data.spans(1)[0].blocks())
     declared = str(model.params.get("predicted_as", "auto"))
-    transform, columns = transform_for(model, data, drawn, declared)
+    transform, columns = transform_for(model, data, first, declared)
     genes = (
         model.centers.selected if model.centers.selected.sum() >= 2 else np.ones(len(columns), bool)
     )
     transform = transform.only(genes & (columns >= 0))
-    sample = Cells.of(
-        [transform.apply(drawn)],
-        Runner(),
-        model.recipe.zero_weight,
-        center=True,
+    batches, shift = None, None
+    if model.batches is not None and model.params.get("batch") in data.obs:
+        with warnings.catch_warnings(action="ignore"):  # the fit has said it all
+            batches = batches_of(data.obs, model.params["batch"])
+        assert batches is not None
+        shift = model.batches.offsets_of(batches.categories)[:, genes & (columns >= 0)]
+    blocks = runner.map(Prepared.read, Prepared.parts(data, transform, batches, data.n_blocks))
+    sample = Cells.of(blocks, runner, model.recipe.zero_weight, True, shift).sample(
+        sample_rows(data.n_cells)
     )
 
-    def project(span: Span) -> ndarray:
-        return Residuals(
-            transform.read(span), sample.baseline, np.full(sample.n_genes, 1 / sample.spread)
-        ).times(axes)
+    def project(block: Matrix) -> ndarray:
+        gene_scale = np.full(sample.n_genes, 1 / sample.spread)
+        return Residuals(block, sample.baseline, gene_scale).times(axes)
 
+    rng = np.random.default_rng(seed)
     with threadpool_limits(1, "blas"):
-        axes = (
-            principal_components(sample, COMPONENTS, np.random.default_rng(seed))[1] * sample.spread
-        )
-        return np.vstack(runner.map(project, data.spans(data.n_blocks))).astype(np.float32)
+        axes = principal_components(sample, COMPONENTS, rng)[1] * sample.spread
+        scores = np.vstack(runner.map(project, blocks))
+        return (scores if batches is None else mixed(scores, batches.codes, rng)).astype(np.float32)

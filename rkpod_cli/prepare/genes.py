@@ -1,6 +1,7 @@
 """Which genes the fit considers."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,13 +13,21 @@ from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.errors import RkpodError, listed, warn
 from rkpod_cli.options import GENE_FAMILIES, TOP_GENES, PrepareOptions
 from rkpod_cli.solver.cells import Cells
+from rkpod_cli.solver.novelty import sums_by_cluster
 
 BINS = 20
 FEWEST_CELLS = 3  # a gene seen in fewer has a large dispersion, and defines no cluster
 
 
+class Groups(NamedTuple):
+    """Batches or inputs, within which a gene must vary."""
+
+    codes: ndarray  # by cell of the sample
+    measured: ndarray  # groups × genes
+
+
 def choose_genes(
-    sample: Matrix, data: Dataset, expression: bool, options: PrepareOptions
+    sample: Matrix, data: Dataset, expression: bool, options: PrepareOptions, groups: Groups | None
 ) -> tuple[ndarray, str]:
     """Sorted positions, and the rule that gave them. Expression comes normalised, unlogged."""
     column, top, var = options.mask_var, options.top_genes, data.var
@@ -40,14 +49,28 @@ def choose_genes(
     if not top or top >= len(genes):
         return genes, rule + less
     cells = Cells.of([sample], Runner(), zero_weight=1.0, center=True)
-    variance = (cells.scatter / np.maximum(cells.mass - 1, 1))[genes]
-    score = variance
+    mean, variance = cells.baseline.offset, cells.scatter / np.maximum(cells.mass - 1, 1)
+    if groups is not None:
+        mean, variance = _within(sample, groups)
+    score = variance = variance[genes]
     if expression:
         usable = (cells.detected[genes] >= FEWEST_CELLS) & (variance > 0)
         if usable.any():
             genes = genes[usable]
-            score = normalised_dispersion(cells.baseline.offset[genes], variance[usable])
-    return np.sort(genes[np.argsort(-score, kind="stable")[:top]]), "most variable" + less
+            score = normalised_dispersion(mean[genes], variance[usable])
+    return np.sort(
+        genes[np.argsort(-score, kind="stable")[:top]]
+    ), "most variable" + " within batches" * (groups is not None) + less
+
+
+def _within(sample: Matrix, groups: Groups) -> tuple[ndarray, ndarray]:
+    """Each gene's mean and its variance within groups, pooled over those that measured it."""
+    sums = sums_by_cluster(sample, groups.codes, int(groups.codes.max()) + 1)
+    seen = np.bincount(groups.codes)[:, None] * groups.measured - sums[..., 1]
+    means = sums[..., 2] / np.maximum(seen, 1)
+    squares = (sums[..., 3] - seen * means**2).sum(axis=0)
+    variance = np.maximum(squares, 0) / np.maximum(np.maximum(seen - 1, 0).sum(axis=0), 1)
+    return sums[..., 2].sum(axis=0) / np.maximum(seen.sum(axis=0), 1), variance
 
 
 def normalised_dispersion(mean: ndarray, variance: ndarray) -> ndarray:

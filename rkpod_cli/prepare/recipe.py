@@ -3,19 +3,23 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from numpy import ndarray
 
 from rkpod_cli.data.dataset import Dataset
 from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.errors import warn
 from rkpod_cli.options import ZERO_WEIGHT, PrepareOptions
-from rkpod_cli.prepare.genes import choose_genes
+from rkpod_cli.prepare.batches import warn_if_outer_join
+from rkpod_cli.prepare.genes import Groups, choose_genes
+from rkpod_cli.prepare.sample import sample_rows
 from rkpod_cli.prepare.scale import Survey, common_total, judge
 from rkpod_cli.prepare.transform import Transform
 
 # Counts are scaled so that the median non-zero value is this. Unlike a fixed total, it puts
 # UMIs, reads and TPM on one footing: log1p then sets a detected gene equally far from a zero.
 TYPICAL_VALUE = 10.0
+MOST_GROUPS = 100
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Recipe:
     considered: ndarray  # positions in `genes`
     gene_rule: str
     depth: float  # a cell's total before the log; 0 where that is not known
-    share: ndarray  # each gene's mean share of that total
+    share: ndarray  # each gene's mean share of that total; -1 if it is not counted in it
     whole: bool  # the input held only whole numbers
     negative: bool  # it held negative ones
     log_base: float  # the base of its log1p, where that is known; else 0
@@ -53,7 +57,9 @@ class Recipe:
         return self.transform(np.arange(count), count, self.preprocess == "counts")
 
 
-def learn(sample: Matrix, data: Dataset, options: PrepareOptions) -> Recipe:
+def learn(
+    sample: Matrix, data: Dataset, options: PrepareOptions, batches: pd.Categorical | None
+) -> Recipe:
     """Decide whatever the options leave to `auto`, and measure the scale and the genes."""
     survey, preprocess, missing = Survey.of(sample), options.preprocess, options.missing
     scale = judge(survey, data)
@@ -67,10 +73,19 @@ def learn(sample: Matrix, data: Dataset, options: PrepareOptions) -> Recipe:
         missing = "dropout" if dropout else "nan"
     dropout_weight = ZERO_WEIGHT if options.zero_weight is None else options.zero_weight
 
+    rows, gaps = sample_rows(data.n_cells), data.gaps()
+    batch = None if batches is None else batches.codes[rows]
+    if gaps is None and survey.has_dropout:
+        warn_if_outer_join(sample, batch)
+    # Depth is measured on the genes that every input has.
+    shared = (
+        np.ones(sample.n_genes, bool) if gaps is None else ~gaps[1][np.unique(gaps[0])].any(axis=0)
+    )
     depth, share = 0.0, np.zeros(sample.n_genes)
     if preprocess != "none":
-        sample, depth, share = _linear(sample, preprocess, log_base or np.e)
-    considered, rule = choose_genes(sample, data, preprocess != "none", options)
+        sample, depth, share = _linear(sample, preprocess, log_base or np.e, shared)
+    groups = _groups(batch, None if gaps is None else (gaps[0][rows], gaps[1]), sample.n_genes)
+    considered, rule = choose_genes(sample, data, preprocess != "none", options, groups)
     peaks = survey.peaks if len(survey.peaks) else np.zeros(1)
     return Recipe(
         preprocess=preprocess,
@@ -88,22 +103,38 @@ def learn(sample: Matrix, data: Dataset, options: PrepareOptions) -> Recipe:
     )
 
 
-def _linear(sample: Matrix, preprocess: str, base: float) -> tuple[Matrix, float, ndarray]:
+def _groups(batch: ndarray | None, gaps: tuple[ndarray, ndarray] | None, p: int) -> Groups | None:
+    if batch is None and gaps is None:
+        return None
+    pattern, lacking = gaps or (np.zeros_like(batch), np.zeros((1, p), bool))
+    # Past so many, the smallest batches are pooled: the tables would outgrow the sample.
+    rank = 0 if batch is None else np.argsort(np.argsort(-np.bincount(batch), kind="stable"))[batch]
+    kinds, codes = np.unique(
+        np.minimum(rank, MOST_GROUPS) * len(lacking) + pattern, return_inverse=True
+    )
+    return Groups(codes, ~lacking[kinds % len(lacking)])
+
+
+def _linear(
+    sample: Matrix, preprocess: str, base: float, shared: ndarray
+) -> tuple[Matrix, float, ndarray]:
     """The sample normalised but not logged, with the recipe's depth and shares."""
     p = sample.n_genes
     everything = Transform.onto(np.arange(p), p)
     if preprocess == "log":
         linear = replace(everything, unlog=np.log(base)).apply(sample)
-        return linear, common_total(linear.totals(axis=1)), _shares(linear)
-    linear = replace(everything, depth=1.0, share=np.full(p, 1 / p)).apply(sample)
+        return linear, common_total(linear.totals(axis=1)) * shared.all(), _shares(linear, shared)
+    linear = replace(everything, depth=1.0, share=np.where(shared, 1 / shared.sum(), -1.0)).apply(
+        sample
+    )
     # A million values settle a median; the stride keeps it the same from run to run.
     values = linear.values[:: len(linear.values) // 10**6 + 1]
     values = values[values > 0]
     depth = TYPICAL_VALUE / float(np.median(values)) if len(values) else 1.0
     np.multiply(linear.values, depth, out=linear.values)
-    return linear, depth, _shares(linear)
+    return linear, depth, _shares(linear, shared)
 
 
-def _shares(linear: Matrix) -> ndarray:
+def _shares(linear: Matrix, shared: ndarray) -> ndarray:
     totals = np.maximum(linear.totals(axis=0), 0)
-    return totals / (totals.sum() or 1.0)
+    return np.where(shared, totals / (totals[shared].sum() or 1.0), -1.0)

@@ -123,7 +123,7 @@ def _conversion(
 
 def _is_panel_of_fitted(survey: Survey, scale: Scale, recipe: Recipe, columns: ndarray) -> bool:
     """Whether these are some of the genes, on the model's scale: those that were cut held depth."""
-    share, base = recipe.share[columns >= 0].sum(), recipe.log_base or np.e
+    share, base = recipe.share[columns >= 0].clip(0).sum(), recipe.log_base or np.e
     if share > 0.95 or (scale.base or base) != base:
         return False
     totals = survey.totals(base)

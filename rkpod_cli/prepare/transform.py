@@ -7,7 +7,6 @@ import numpy as np
 from numpy import ndarray
 
 from rkpod_cli.compute.jit import kernel
-from rkpod_cli.data.dataset import Span
 from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.errors import RkpodError
 
@@ -49,9 +48,6 @@ class Transform:
         settings = (self.slot, float(self.depth), share, float(self.unlog), float(self.relog))
         indptr, indices, values = _transform(*block.arrays, *settings)
         return Matrix(indptr, indices, values, self.n_genes)
-
-    def read(self, span: Span) -> Matrix:
-        return Matrix.stack([self.apply(block) for block in span.blocks()])
 
 
 @kernel()

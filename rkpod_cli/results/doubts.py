@@ -5,9 +5,13 @@ import numpy as np
 from rkpod_cli.errors import listed, warn
 from rkpod_cli.options import SolveOptions
 from rkpod_cli.results.hierarchy import Hierarchy
+from rkpod_cli.results.model import Model
 from rkpod_cli.solver.fit import Fit
 from rkpod_cli.solver.labelling import Labels
+from rkpod_cli.solver.novelty import USUAL
 from rkpod_cli.solver.search.lambda_path import Path
+
+MANY_NOVEL = 0.08
 
 
 def warn_if_at_edge(path: Path) -> None:
@@ -57,4 +61,41 @@ def warn_if_undecided(labels: Labels, n_clusters: int) -> None:
             f"{count:,} of {len(labels.margin):,} cells are undecided: "
             "nothing observed in the selected "
             "genes tells their clusters apart. They have a label, and a margin of 0."
+        )
+
+
+def warn_if_confounded(model: Model) -> None:
+    batches = model.batches
+    if batches is None or len(batches.names) == 1:
+        return
+    if len(clusters := batches.clusters_of_one_batch()):
+        named = listed(
+            f"{model.names[c]} ({batches.make_up(c, 1).split(',')[0]})" for c in clusters
+        )
+        warn(
+            f"Batch and cluster cannot be told apart for cluster {named}. Each is a type that only "
+            "one batch has, or is that batch's own effect: judge by its markers."
+        )
+    alone = batches.batches_of_one_cluster()
+    if model.hierarchy is not None and model.hierarchy.n_distinct == 1:
+        alone = np.arange(len(batches.names))
+    if len(alone):
+        warn(
+            f"Batch and cluster cannot be told apart in batch {listed(batches.names[alone])}: each "
+            "holds one kind of cell, so its offset may have absorbed a real type. Compare a fit "
+            "without --batch."
+        )
+
+
+def warn_if_novel(novelty: np.ndarray, marked: bool, corrected: bool) -> None:
+    count, expected = np.count_nonzero(novelty > 1), (1 - USUAL) * len(novelty)
+    if count > max(MANY_NOVEL * len(novelty), expected + 4 * np.sqrt(expected)):
+        fixes = ["--unknown marks them"] * (not marked) + ["--batch allows for a batch effect"] * (
+            not corrected
+        )
+        warn(
+            f"{count:,} of {len(novelty):,} cells ({count / len(novelty):.0%}) are unlike their "
+            "cluster, with a novelty over 1. They may be of types that the model has not seen"
+            + "".join(f"; {fix}" for fix in fixes)
+            + "."
         )

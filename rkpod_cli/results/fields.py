@@ -10,9 +10,10 @@ from anndata import AnnData
 from rkpod_cli.prepare.replay import match_names
 from rkpod_cli.results.model import Model
 from rkpod_cli.results.palette import palette
-from rkpod_cli.results.result import Result
+from rkpod_cli.results.result import UNKNOWN, Result
 
 UMAP_KEY = "X_umap"
+UNKNOWN_COLOR = "#888888"
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,16 @@ def result_fields(result: Result, key: str, var_names: pd.Index, matrix_names: p
         rows = np.where(rows >= 0, in_var[rows], -1)
     labels, used, k = result.categorical(), np.unique(result.labels.cluster), len(model.sizes)
     obs = {key: labels, f"{key}_margin": result.spread(result.labels.margin, np.nan)}
+    novelty = (
+        np.full(len(result.labels.cluster), np.nan, "f4")
+        if result.novelty is None
+        else result.novelty
+    )
+    obs[f"{key}_novelty"] = result.spread(novelty, np.nan)
     shades = np.array(palette(k + len(labels.categories) - len(used)), object)
     colors = np.append(shades[used], shades[k:])
+    if result.mark_unknown:
+        colors[labels.categories == UNKNOWN] = UNKNOWN_COLOR
     genes = _gene_fields(model, key, rows, len(var_names))
     return Fields(
         obs=obs, var=genes.var, varm=genes.varm, uns=genes.uns | {colors_key(key): colors}

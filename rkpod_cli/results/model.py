@@ -11,8 +11,10 @@ from numpy import ndarray
 from rkpod_cli.errors import RkpodError, listed
 from rkpod_cli.options import DEFAULT_KEY
 from rkpod_cli.prepare.recipe import Recipe
+from rkpod_cli.results.batches import Batches
 from rkpod_cli.results.hierarchy import Hierarchy
 from rkpod_cli.solver.labelling import Centers
+from rkpod_cli.solver.novelty import Novelty, Profiles
 
 FORMAT_VERSION = 2
 PATH_COLUMNS = ("lambda", "genes", "clusters", "loss", "criterion", "se", "chosen")
@@ -31,6 +33,8 @@ class Model:
     objective: float
     path: pd.DataFrame | None
     hierarchy: Hierarchy | None  # not in format 1, nor where the search for types did not run
+    novelty: Novelty | None  # not in format 1
+    batches: Batches | None
 
     @property
     def names(self) -> list[str]:
@@ -88,6 +92,11 @@ class Model:
             stored["path"] = {name: self.path[name].to_numpy() for name in PATH_COLUMNS}
         if self.hierarchy is not None:
             stored["hierarchy"] = dict(vars(self.hierarchy))
+        if self.novelty is not None:
+            stored |= vars(self.novelty.profiles)
+            stored["novelty"] = {"usual": self.novelty.usual, "limit": self.novelty.limit}
+        if self.batches is not None:
+            stored["batches"] = dict(vars(self.batches))
         return stored
 
     @classmethod
@@ -143,9 +152,7 @@ class Model:
         path = None
         if "path" in stored:
             path = pd.DataFrame({name: stored["path"][name] for name in PATH_COLUMNS})
-        surcharge = (
-            _numbers(stored, "surcharge", k) if stored["format_version"] > 1 else np.zeros(k)
-        )
+        surcharge = _numbers(stored, "surcharge", k) if "surcharge" in stored else np.zeros(k)
         selected = _numbers(stored, "selected", p) > 0
         return cls(
             params=params,
@@ -158,6 +165,8 @@ class Model:
             sizes=_numbers(stored, "sizes", k).astype(np.int64),
             objective=float(stored["objective"]),
             path=path,
+            novelty=_novelty(stored, k, p) if "novelty" in stored else None,
+            batches=Batches.parse(stored["batches"], k, p) if "batches" in stored else None,
             hierarchy=Hierarchy.parse(stored["hierarchy"], k) if "hierarchy" in stored else None,
         )
 
@@ -178,6 +187,15 @@ def find_key(uns: Mapping[str, Any], key: str | None) -> str:
         raise RkpodError(f"There is no fit under {key!r}. Choose one with --key: {listed(keys)}.")
     raise RkpodError(
         "There is no rkpod model in this file, or it is damaged. Run `rkpod fit` first."
+    )
+
+
+def _novelty(stored: Mapping[str, Any], k: int, p: int) -> Novelty:
+    profiles = Profiles(_numbers(stored, "mean", k, p), _numbers(stored, "variance", k, p))
+    return Novelty(
+        profiles,
+        _numbers(stored["novelty"], "usual", k),
+        float(_numbers(stored["novelty"], "limit")),
     )
 
 

@@ -12,7 +12,7 @@ from rkpod_cli.results.model import is_model
 
 # What follows the key in each field's name.
 SUFFIXES = {
-    "obs": ("", "_margin"),
+    "obs": ("", "_margin", "_novelty"),
     "var": ("_selected", "_score"),
     "varm": ("_centers",),
     "uns": ("", "_colors", "_categories"),  # the last only in files from before anndata 0.7
@@ -25,24 +25,26 @@ class Names:
 
     by_slot: Mapping[str, Collection[str]]
     indexes: Mapping[str, Any]  # what the row names of obs and of var are called
-    fits: Collection[str]  # the keys that hold a model
+    fits: Mapping[str, int]  # the keys that hold a model, and its format version
 
     @classmethod
     def of(cls, adata: AnnData) -> "Names":
         return cls(
             {slot: list(getattr(adata, slot).keys()) for slot in SUFFIXES},
             {"obs": adata.obs_names.name, "var": adata.var_names.name},
-            [key for key, entry in adata.uns.items() if is_model(entry)],
+            {key: entry["format_version"] for key, entry in adata.uns.items() if is_model(entry)},
         )
 
     def check_free(self, key: str, holder: object = "the input") -> None:
         """Refuse a key under which any field would replace something of the user's."""
         # Steps such as concatenation drop uns, and leave our fields without their model.
         ours = key in self.fits or key == DEFAULT_KEY and key not in self.by_slot["uns"]
+        later = f"{key}_novelty" if self.fits.get(key) == 1 else None  # which format 1 never wrote
         taken = [
             f"{slot}[{name!r}]"
             for slot, name in field_names(key)
-            if name == self.indexes.get(slot) or (name in self.by_slot[slot] and not ours)
+            if name == self.indexes.get(slot)
+            or (name in self.by_slot[slot] and (not ours or name == later))
         ]
         if taken:
             raise RkpodError(

@@ -9,6 +9,8 @@ from rkpod_cli.prepare.screen import Screening
 from rkpod_cli.results.model import Model
 from rkpod_cli.solver.labelling import Labels
 
+UNKNOWN = "unknown"
+
 
 @dataclass(frozen=True)
 class Result:
@@ -18,7 +20,9 @@ class Result:
     labels: Labels
     columns: np.ndarray  # for each considered gene, its column in the input, or -1
     screening: Screening  # which cells `labels` cover
+    novelty: np.ndarray | None  # by labelled cell; None under a model of format 1
     missing_share: float | None = None
+    mark_unknown: bool = False
 
     def spread(self, values: np.ndarray, fill: float) -> np.ndarray:
         """Values of the labelled cells, laid out over all cells of the input."""
@@ -31,6 +35,9 @@ class Result:
         used, names = np.unique(self.labels.cluster), self.model.names
         categories = [names[cluster] for cluster in used]
         codes = self.spread(np.searchsorted(used, self.labels.cluster), -1)
+        if self.mark_unknown and self.novelty is not None and (self.novelty > 1).any():
+            codes[self.spread(self.novelty, 0) > 1] = len(categories)
+            categories.append(UNKNOWN)
         if (others := self.screening.others) is not None:
             categories += [name for name in others.categories if name not in categories]
             outside = np.array([*map(categories.index, others.categories), -1])[others.codes]

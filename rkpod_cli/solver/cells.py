@@ -20,6 +20,7 @@ class Baseline:
     offset: np.ndarray  # m, by gene
     rounder: float  # (x + rounder) - rounder puts x on a grid where sums are exact
     scale: float  # a power of two that keeps squares within float32
+    shift: np.ndarray  # δ, batches × genes: a batch's offset less m; no rows without batches
 
 
 @dataclass(frozen=True)
@@ -37,48 +38,72 @@ class Cells:
     mass: np.ndarray  # by gene: the sum of the weights
     scatter: np.ndarray  # by gene: the loss with no clusters, Σ a (x - m)²
     negative: bool  # some value is
+    batch_sizes: np.ndarray  # empty without batches
 
     @classmethod
-    def of(cls, blocks: list[Any], runner: Runner, zero_weight: float, center: bool) -> "Cells":
+    def of(
+        cls,
+        blocks: list[Any],
+        runner: Runner,
+        zero_weight: float,
+        center: bool,
+        shift: np.ndarray | None = None,
+    ) -> "Cells":
         """Take the totals of the blocks.
 
         Each block is a handle to a `Matrix` of prepared values, cells × genes, with the same genes.
+        Blocks that have batches need a `shift`, batches × genes.
         """
-        sizes, widths, lows, highs = zip(*runner.fetch(runner.map(_extent, blocks)), strict=True)
-        n, peak = sum(sizes), max(*highs, -min(lows)) or 1.0
-        rounder = 1.5 * 2.0 ** np.ceil(np.log2(2 * n * peak))
-
-        def count(offset: np.ndarray) -> np.ndarray:
-            return runner.total(runner.map(_census, blocks, offset=offset, rounder=rounder)).T
-
+        extents = runner.fetch(
+            runner.map(_extent, blocks, n_batches=0 if shift is None else len(shift))
+        )
+        sizes, widths, lows, highs, batch_sizes = zip(*extents, strict=True)
+        n, peak, by_batch = sum(sizes), max(*highs, -min(lows)) or 1.0, np.sum(batch_sizes, axis=0)
+        rounder = 1.5 * 2.0 ** np.ceil(np.log2((2 if shift is None else 8) * n * peak))
         offset = np.zeros(widths[0])
-        detected, absent, total, squares = count(offset)
+        shift = np.zeros((0, widths[0])) if shift is None else shift
+
+        def count() -> np.ndarray:
+            return runner.summed(_census, blocks, offset=offset, shift=shift, rounder=rounder).T
+
+        detected, absent, total, squares, shifted, _ = count()
         zeros = n - detected - absent
         # On a grid of 2⁻²⁴, sums of weights are exact too.
         weights = np.where(zeros > 0, round(zero_weight * 2**24) / 2**24, 0.0)
         mass = detected + weights * zeros
         if center:
+            total -= weights * (by_batch @ shift - shifted)
             offset = np.divide(total, mass, out=offset, where=mass > 0)
-            squares = count(offset)[3]
-        baseline = Baseline(weights, offset, rounder, 2.0 ** -np.ceil(np.log2(peak)))
-        scatter = squares + weights * zeros * offset**2
+        at_zeros = zeros * offset**2
+        if center or len(shift):
+            *_, squares, _, at_stored = count()
+            at_zeros = by_batch @ (offset + shift) ** 2 - at_stored if len(shift) else at_zeros
         return cls(
-            blocks,
-            runner,
-            list(sizes),
-            zero_weight,
-            center,
-            baseline,
-            detected,
-            absent,
-            mass,
-            scatter,
-            min(lows) < 0,
+            blocks=blocks,
+            runner=runner,
+            block_sizes=list(sizes),
+            zero_weight=zero_weight,
+            center=center,
+            baseline=Baseline(weights, offset, rounder, 2.0 ** -np.ceil(np.log2(peak)), shift),
+            detected=detected,
+            absent=absent,
+            mass=mass,
+            scatter=squares + weights * np.maximum(at_zeros, 0),
+            negative=min(lows) < 0,
+            batch_sizes=by_batch,
         )
 
     def with_matrix(self, matrix: Matrix) -> "Cells":
-        """Other rows, held here, under the same model of zeros and centring."""
-        return self.of([matrix], Runner(), self.zero_weight, self.center)
+        """Other rows, held here, under the same model of zeros, centring and batches."""
+        shift = None if matrix.batch is None else self.baseline.shift
+        return self.of([matrix], Runner(), self.zero_weight, self.center, shift)
+
+    def with_shift(self, shift: np.ndarray) -> "Cells":
+        return self.of(self.blocks, self.runner, self.zero_weight, self.center, shift)
+
+    def by_block(self, values: np.ndarray) -> list[np.ndarray]:
+        """One value per cell, cut to go with the blocks."""
+        return np.split(values, np.cumsum(self.block_sizes)[:-1])
 
     def sample(self, rows: np.ndarray) -> "Cells":
         """The given rows, which must be sorted, brought here as one block."""
@@ -115,37 +140,56 @@ class Cells:
 
 
 def dense_rows(cells: Cells, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Some rows of a sample as dense values, with 0 for NaN, and their weights."""
+    """Some rows of a sample as dense values less their batch's shift, with 0 for NaN; and their
+    weights.
+    """
     values = np.zeros((len(rows), cells.n_genes))
     block = cells.matrix
     for out, row in zip(values, rows, strict=True):
         entries = slice(block.indptr[row], block.indptr[row + 1])
         out[block.indices[entries]] = block.values[entries]
     weights = np.where(values == 0, cells.baseline.zero_weight, ~np.isnan(values))
+    if block.batch is not None:
+        values -= cells.baseline.shift[block.batch[rows]]
     return np.nan_to_num(values), weights
 
 
-def _extent(block: Matrix) -> tuple[int, int, float, float]:
+def _extent(block: Matrix, n_batches: int) -> tuple[int, int, float, float, np.ndarray]:
     low, high = np.fmin.reduce(block.values, initial=0), np.fmax.reduce(block.values, initial=0)
-    return block.n_cells, block.n_genes, float(low), float(high)
+    by_batch = np.bincount(block.batch_codes, minlength=n_batches)[:n_batches]
+    return block.n_cells, block.n_genes, float(low), float(high), by_batch
 
 
-def _census(block: Matrix, offset: np.ndarray, rounder: float) -> np.ndarray:
-    return _gene_totals(*block.arrays, offset, rounder)
+def _census(block: Matrix, offset: np.ndarray, shift: np.ndarray, rounder: float) -> np.ndarray:
+    return _gene_totals(*block.arrays, block.batch_codes, offset, shift, rounder)
 
 
 @kernel()
 def _gene_totals(
-    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, offset: np.ndarray, rounder: float
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    batch: np.ndarray,
+    offset: np.ndarray,
+    shift: np.ndarray,
+    rounder: float,
 ) -> np.ndarray:
-    """By gene: non-zero entries, NaN entries, their sum, and their squares about the offset."""
-    out = np.zeros((len(offset), 4))
-    for e in range(indptr[0], indptr[-1]):
-        j, x = indices[e], np.float64(values[e])
-        if x == x:
-            out[j, 0] += 1.0
-            out[j, 2] += (x + rounder) - rounder
-            out[j, 3] += (x - offset[j]) ** 2
-        else:
-            out[j, 1] += 1.0
+    """By gene: values, NaN entries, Σ (x - δ) and Σ (x - δ - m)² over the values.
+
+    Then, over both kinds of entry, Σ δ and Σ (m + δ)²: what is left of all cells' is the zeros'.
+    """
+    out = np.zeros((len(offset), 6))
+    for i in range(len(batch)):
+        for e in range(indptr[i], indptr[i + 1]):
+            j, x = indices[e], np.float64(values[e])
+            if len(shift):
+                x -= shift[batch[i], j]
+                out[j, 4] += (shift[batch[i], j] + rounder) - rounder
+                out[j, 5] += (offset[j] + shift[batch[i], j]) ** 2
+            if x == x:
+                out[j, 0] += 1.0
+                out[j, 2] += (x + rounder) - rounder
+                out[j, 3] += (x - offset[j]) ** 2
+            else:
+                out[j, 1] += 1.0
     return out

@@ -41,5 +41,6 @@ def _check(cells: Cells, k: int, size: int, sets_of_centers: int) -> None:
         raise RkpodError("Every value is missing, so there is nothing to cluster. Check the input.")
     p, entries = cells.n_genes, (cells.detected + cells.absent).sum() * size / cells.n_cells
     needed = 8.0 * k * p * (2 * len(cells.blocks) + sets_of_centers) + 40 * entries
+    needed += 8.0 * len(cells.batch_sizes) * p * (12 + 4 * cells.runner.threads)
     fix = "Lower -k or --top-genes, or ask for more memory."
     require_memory(needed, f"Fitting {k} clusters on {p:,} genes", fix)

@@ -1,18 +1,19 @@
 """A whole fit: search on a sample, choose λ, finish on all cells, label them."""
 
 from dataclasses import dataclass, replace
-from operator import itemgetter
 
 import numpy as np
 from numpy import ndarray
 from threadpoolctl import threadpool_limits
 
-from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.options import SolveOptions
 from rkpod_cli.solver.cells import Cells
 from rkpod_cli.solver.checks import check_k, check_objective_search, check_type_search
+from rkpod_cli.solver.descent.offsets import settle
 from rkpod_cli.solver.descent.refit import soft_refit
 from rkpod_cli.solver.labelling import Centers, Labels
+from rkpod_cli.solver.novelty import Novelty, Profiles, sums_by_cluster
+from rkpod_cli.solver.search.batches import with_offsets
 from rkpod_cli.solver.search.lambda_path import Path
 from rkpod_cli.solver.search.strategies import ByObjective, ByTypes
 from rkpod_cli.solver.search.tree import Tree
@@ -36,7 +37,9 @@ class Fit:
     labels: Labels
     centers: Centers
     offset: ndarray  # by gene
-    detection: ndarray  # clusters × genes: the share of cells with a non-zero value
+    detection: ndarray  # clusters × genes: the share of the observed values that are not zero
+    novelty: Novelty
+    cell_novelty: ndarray
     k: int  # as given or chosen
     search: str
     lam: float
@@ -62,11 +65,20 @@ def fit(cells: Cells, options: SolveOptions) -> Fit:
             lam = path.choice
         else:
             lam = float(options.lam)
-        run = plan.search.run(lam)
+        cells, run = plan.search.cells, plan.search.run(lam)
         mu = soft_refit(cells, run, options.max_iter) if options.refit else run.mu
         centers = Centers.of(cells, mu)
         centers = replace(centers, surcharge=plan.search.surcharges(centers))
-        centers, labels, detection = _label(cells, centers, run.labels)
+        if len(cells.batch_sizes):
+            centers = settle(cells, centers)
+        centers, labels = _label(cells, centers, run.labels)
+        sizes = labels.sizes(len(centers.values))
+        by_block = cells.by_block(labels.cluster)
+        sums = cells.runner.summed(sums_by_cluster, cells.blocks, by_block, k=len(sizes))
+        profiles = Profiles.of(sums, sizes)
+        parts = cells.runner.map(profiles.surprise, cells.blocks, by_block, shift=centers.shift)
+        surprise = np.concatenate(cells.runner.fetch(parts))
+        novelty = Novelty.of(profiles, surprise, labels.cluster)
         types, cluster_tree = plan.types, None
         if types is not None:
             cluster_tree = Tree.grow(
@@ -76,7 +88,9 @@ def fit(cells: Cells, options: SolveOptions) -> Fit:
         labels=labels,
         centers=centers,
         offset=cells.baseline.offset,
-        detection=detection,
+        detection=sums[..., 0] / np.maximum(sizes[:, None] - sums[..., 1], 1),
+        novelty=novelty,
+        cell_novelty=novelty.scaled(surprise, labels.cluster),
         k=plan.k,
         search=plan.search.name,
         lam=lam,
@@ -99,7 +113,12 @@ def lambda_path(cells: Cells, options: SolveOptions) -> tuple[Path, Plan]:
 def _plan(cells: Cells, options: SolveOptions) -> Plan:
     n, k = cells.n_cells, None if options.k == "auto" else int(options.k)
     check_k(options.k, n)
-    for_sample, for_starts, for_lambda, for_types = np.random.default_rng(options.seed).spawn(4)
+    for_sample, for_starts, for_lambda, for_types, for_batches = np.random.default_rng(
+        options.seed
+    ).spawn(5)
+    if len(cells.batch_sizes):
+        check_type_search(cells, k or 1)
+        cells = with_offsets(cells, for_batches)
     types, by_objective = None, options.search == "objective" or options.objective_flags
     if k is None or not by_objective:
         check_type_search(cells, k or 1)
@@ -118,25 +137,16 @@ def _plan(cells: Cells, options: SolveOptions) -> Plan:
     return Plan(ByObjective(cells, sample, options, for_starts), k, types, for_lambda)
 
 
-def _label(cells: Cells, unordered: Centers, hard: ndarray) -> tuple[Centers, Labels, ndarray]:
+def _label(cells: Cells, unordered: Centers, hard: ndarray) -> tuple[Centers, Labels]:
     """A last assignment, so that labels match centres, with the clusters in their final order."""
     runner = cells.runner
     used, first, sizes = np.unique(hard, return_index=True, return_counts=True)
     order = used[np.lexsort((first, -sizes))]
     while True:
         centers = unordered.take(order)
-        parts = runner.map(_label_block, cells.blocks, centers=centers)
-        labels = Labels.join(runner.fetch(runner.map(itemgetter(0), parts)))
+        labels = Labels.join(runner.fetch(runner.map(centers.label, cells.blocks)))
         sizes = labels.sizes(len(order))
         if sizes.all() and (np.diff(sizes) <= 0).all():
-            return centers, labels, runner.total(parts, itemgetter(1)) / sizes[:, None]
+            return centers, labels
         # Tied cells go to the earlier cluster, so a new order can move them to a larger one.
         order = order[np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]]
-
-
-def _label_block(block: Matrix, centers: Centers) -> tuple[Labels, ndarray]:
-    labels = centers.label(block)
-    places = np.repeat(labels.cluster.astype(np.int64) * block.n_genes, np.diff(block.indptr))
-    places += block.indices
-    detected = np.bincount(places[~np.isnan(block.values)], minlength=centers.values.size)
-    return labels, detected.reshape(centers.values.shape)

@@ -36,6 +36,7 @@ class Centers:
     selected: ndarray  # by gene: true where the centres differ from the offset
     zero_weight: float
     surcharge: ndarray  # by cluster: added to a cell's squared distance; 0 but for rare clusters
+    shift: ndarray | None = None  # batches × genes: added to the centres, for blocks with batches
 
     @classmethod
     def of(cls, cells: Cells, mu: ndarray) -> "Centers":
@@ -44,6 +45,7 @@ class Centers:
             np.count_nonzero(mu, axis=0) > 0,
             cells.zero_weight,
             np.zeros(len(mu)),
+            cells.baseline.shift,
         )
 
     @property
@@ -60,7 +62,13 @@ class Centers:
     def distances(self, block: Matrix) -> tuple[ndarray, ndarray]:
         """Cells × k weighted squared distances, and each cell's count of detected genes."""
         table = np.ascontiguousarray(self.values.T[self.selected], np.float64)
-        return _distances(*block.arrays, float(self.zero_weight), self.slot, table)
+        shift = np.zeros((1, len(table)))
+        if block.batch is not None and self.shift is not None:
+            shift = np.ascontiguousarray(self.shift[:, self.selected])
+        # Only the block's own batches, of which a file has few or hundreds.
+        present, batch = np.unique(block.batch_codes * (len(shift) > 1), return_inverse=True)
+        settings = (float(self.zero_weight), self.slot, table)
+        return _distances(*block.arrays, batch, shift[present], *settings)
 
     def label(self, block: Matrix) -> Labels:
         """The nearest centre; of equally near ones the first, which is the largest cluster."""
@@ -80,6 +88,8 @@ def _distances(
     indptr: ndarray,
     indices: ndarray,
     values: ndarray,
+    batch: ndarray,
+    shift: ndarray,
     zero_weight: float,
     slot: ndarray,
     centers: ndarray,
@@ -87,14 +97,16 @@ def _distances(
     """Weighted squared distances in float64, and each cell's count of non-zero observed genes.
 
     `centers[slot[j]]` holds the centres at gene j, offset included; other genes have slot -1.
+    `shift[batch[i], slot[j]]` is added to them for cell i.
     A cell's result depends on no other cell.
     """
     n, (p, k) = len(indptr) - 1, centers.shape
     out, detected = np.zeros((n, k)), np.zeros(n, np.int64)
-    everywhere, stored = np.zeros(k), np.empty(k)
-    for s in range(p):
-        for cluster in range(k):
-            everywhere[cluster] += centers[s, cluster] ** 2
+    everywhere, stored = np.zeros((len(shift), k)), np.empty(k)
+    for b in range(len(shift)):
+        for s in range(p):
+            for cluster in range(k):
+                everywhere[b, cluster] += (centers[s, cluster] + shift[b, s]) ** 2
     for i in range(n):
         stored[:] = 0.0
         count = 0
@@ -104,10 +116,13 @@ def _distances(
                 continue
             count += 1
             detected[i] += x == x
+            own = shift[batch[i], s]
             for cluster in range(k):
-                stored[cluster] += centers[s, cluster] ** 2
-                out[i, cluster] += (x - centers[s, cluster]) ** 2 if x == x else 0.0
+                center = centers[s, cluster] + own
+                stored[cluster] += center**2
+                out[i, cluster] += (x - center) ** 2 if x == x else 0.0
         if count < p:  # the cell has zeros; otherwise the difference is only rounding
             for cluster in range(k):
-                out[i, cluster] += zero_weight * max(everywhere[cluster] - stored[cluster], 0.0)
+                at_zeros = everywhere[batch[i], cluster] - stored[cluster]
+                out[i, cluster] += zero_weight * max(at_zeros, 0.0)
     return out, detected

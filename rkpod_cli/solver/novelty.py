@@ -10,11 +10,12 @@ from rkpod_cli.data.matrix import Matrix
 
 GENES = 20  # the most surprising in a cell
 VARIANCE_FLOOR = 0.25  # of the mean over genes: a gene never seen in a cluster is not impossible
+USUAL = 0.975  # the share of the fitted cells whose novelty is at most 1
 
 
 @dataclass(frozen=True)
 class Profiles:
-    """Each cluster's plain mean and variance, with zeros as values; both are clusters × genes."""
+    """Each cluster's plain statistics, with zeros as values; all are clusters × genes."""
 
     mean: ndarray
     variance: ndarray
@@ -26,16 +27,36 @@ class Profiles:
         mean = sums[..., 2] / seen
         return cls(mean, np.maximum(sums[..., 3] / seen - mean**2, 0))
 
-    def surprise(self, block: Matrix, labels: ndarray) -> ndarray:
+    def surprise(self, block: Matrix, labels: ndarray, shift: ndarray | None = None) -> ndarray:
         """By cell, the log of the sum of its largest squared positive z-scores."""
+        if shift is None or block.batch is None:
+            shift = np.zeros((0, block.n_genes))
         floor = VARIANCE_FLOOR * self.variance.mean() or 1.0
-        sums = _largest_excess(*block.arrays, labels, self.mean, 1 / (self.variance + floor))
-        return np.log1p(sums)
+        model = (shift, self.mean, 1 / (self.variance + floor))
+        return np.log1p(_largest_excess(*block.arrays, labels, block.batch_codes, *model))
+
+
+@dataclass(frozen=True)
+class Novelty:
+    """Puts surprise on a scale on which a cluster's usual cell has 0, and an unknown one over 1."""
+
+    profiles: Profiles
+    usual: ndarray  # by cluster: the median surprise in the fit
+    limit: float  # how far above that the fit's cells went
+
+    @classmethod
+    def of(cls, profiles: Profiles, surprise: ndarray, labels: ndarray) -> "Novelty":
+        by_cluster = np.split(surprise[np.argsort(labels)], np.cumsum(np.bincount(labels))[:-1])
+        usual = np.array([np.median(own) for own in by_cluster])
+        return cls(profiles, usual, float(np.quantile(surprise - usual[labels], USUAL)) or 1.0)
+
+    def scaled(self, surprise: ndarray, labels: ndarray) -> ndarray:
+        return ((surprise - self.usual[labels]) / self.limit).astype(np.float32)
 
 
 def sums_by_cluster(block: Matrix, labels: ndarray, k: int) -> ndarray:
     """Clusters × genes × 4: non-zero entries, NaN entries, their sum and their sum of squares."""
-    return _sums(*block.arrays, labels, k, block.n_genes)
+    return _sums(*block.arrays, labels.astype(np.int32), k, block.n_genes)
 
 
 @kernel()
@@ -62,6 +83,8 @@ def _largest_excess(
     indices: ndarray,
     values: ndarray,
     labels: ndarray,
+    batch: ndarray,
+    shift: ndarray,
     mean: ndarray,
     precision: ndarray,
 ) -> ndarray:
@@ -70,6 +93,7 @@ def _largest_excess(
         kept[:] = 0.0  # rising, so that the first is the one to beat
         for e in range(indptr[i], indptr[i + 1]):
             excess = values[e] - mean[labels[i], indices[e]]
+            excess -= shift[batch[i], indices[e]] if len(shift) else 0.0
             square = excess * abs(excess) * precision[labels[i], indices[e]]
             if square > kept[0]:
                 at = 0

@@ -151,7 +151,7 @@ def test_a_refit_with_another_k_replaces_every_field(data):
     rkpod("fit", data, "-k", 5)
     rkpod("fit", data, *QUICK)
     adata = anndata.read_h5ad(data)
-    assert list(adata.obs.columns) == ["label", "rkpod", "rkpod_margin"]
+    assert list(adata.obs.columns) == ["label", "rkpod", "rkpod_margin", "rkpod_novelty"]
     assert len(adata.uns["rkpod_colors"]) == adata.varm["rkpod_centers"].shape[1] == 3
     assert "path" not in adata.uns["rkpod"]
 

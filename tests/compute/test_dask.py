@@ -8,7 +8,7 @@ import sys
 import pytest
 from anndata import AnnData
 from distributed import Client, LocalCluster
-from helpers import QUICK, blobs, counts, labels_of, process, refused, rkpod, saved, tissue
+from helpers import QUICK, batches, blobs, counts, labels_of, process, refused, rkpod, saved, tissue
 
 from rkpod_cli.compute import dask_runner
 
@@ -63,6 +63,15 @@ def test_a_restricted_search_for_rare_types_equals_the_local_one(client):
     local = labels_of(*fit)
     assert labels_of(*fit, "--scheduler", client.scheduler.address) == local
     assert len(set(local)) == 4
+
+
+def test_batches_equal_the_local_ones(client):
+    path = saved(batches([3000, 2000, 100], [1000, 3000, 100], p=220, depth=300))
+    remote = ["--scheduler", client.scheduler.address]
+    for command in (["fit", path, "--model", "m.h5ad"], ["predict", "m.h5ad", path, "--unknown"]):
+        assert labels_of(*command, "--batch", "batch", *remote) == labels_of(
+            *command, "--batch", "batch"
+        )
 
 
 def test_labels_equal_the_local_ones_when_a_worker_is_killed(client, large, monkeypatch):

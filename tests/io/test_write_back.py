@@ -90,7 +90,7 @@ def test_a_single_column_stored_as_r_stores_it_is_kept(data):
     with h5py.File(data, "r+") as file:
         file["obs"].attrs["column-order"] = "label"
     rkpod("fit", data, *QUICK, "--truth", "label")
-    assert list(opened(data).obs) == ["label", "rkpod", "rkpod_margin"]
+    assert list(opened(data).obs) == ["label", "rkpod", "rkpod_margin", "rkpod_novelty"]
 
 
 def test_a_zarr_store_is_updated_in_place_and_its_chunks_are_untouched():

@@ -22,6 +22,8 @@ def nearest(
     indptr: ndarray,
     indices: ndarray,
     values: ndarray,
+    batch: ndarray,
+    shift: ndarray,
     slot: ndarray,
     terms: ndarray,
     table: ndarray,
@@ -37,6 +39,9 @@ def nearest(
         Σ_j α μ (μ + 2m)                                     as if the cell were all zeros
         + Σ_{j: x_ij ≠ 0} μ ((1 - α) μ - 2αm - 2 (x - m))    for each observed value
         + Σ_{j: x_ij is NaN} μ (-α μ - 2αm)                  for each NaN
+
+    With batches, m is m + δ[batch]: `base` has one row per batch, and each stored entry adds
+    2 (a - α) δ μ. `shift` is δ times the scale, batches × genes, or has no rows.
 
     `pack` makes `slot`, `terms`, `table` and `base`. `current` is runs × cells, -1 for no label
     yet; the result has the same shape.
@@ -68,6 +73,8 @@ def nearest(
             residual = kept[t] - terms[kind, 2] if kind % 2 == 0 else np.float32(0.0)
             row[t], square[t] = slot[kind], terms[kind, 0]
             linear[t] = terms[kind, 1] + terms[kind, 3] * residual
+        for t in range(count if len(shift) else 0):
+            linear[t] += np.float32(2.0) * square[t] * shift[batch[i], kinds[t] // 2]
         if absent == count == weighted:  # all is NaN: an exact tie, which rounding would break
             for r in range(runs):
                 labels[r, i] = max(current[r, i], 0)
@@ -77,7 +84,7 @@ def nearest(
 
         # Four entries per sweep, so that the costs are loaded and stored a quarter as often.
         for w in range(width):
-            cost[w] = base[w]
+            cost[w] = base[np.uint32(batch[i]), w]
         for sweep in range((count + UNROLL - 1) // UNROLL):
             t = UNROLL * sweep
             r0, r1, r2, r3 = row[t], row[t + 1], row[t + 2], row[t + 3]
@@ -108,6 +115,8 @@ def move(
     indptr: ndarray,
     indices: ndarray,
     values: ndarray,
+    batch: ndarray,
+    shift: ndarray,
     zero_weight: ndarray,
     rounder: float,
     live: ndarray,
@@ -119,7 +128,8 @@ def move(
 ) -> None:
     """Give run `live[r]` the labels `target[r]`, updating its tables for the cells that moved.
 
-    `sums[run, l, j]` is the sum of x, and of (weight - zero weight), over stored entries.
+    `sums[run, l, j]` is the sum of x - (a - α) δ, and of a - α, over stored entries.
+    `sizes[run, l, b]` counts the cells of batch b.
     A label of -1 is a cell that is in no table yet.
     """
     bits = values.view(np.uint32)
@@ -132,15 +142,17 @@ def move(
                 continue
             labels[run, i] = new
             moved[run] += 1
-            sizes[run, new] += 1.0
+            sizes[run, new, batch[i]] += 1.0
             if old >= 0:
-                sizes[run, old] -= 1.0
+                sizes[run, old, batch[i]] -= 1.0
             joined, left = np.uint32(new), np.uint32(max(old, 0))
             for e in range(indptr[i], indptr[i + 1]):
                 j, seen = indices[e], values[e] == values[e]
                 # NaN becomes 0 by its bits: a branch here would be mispredicted at every NaN.
                 x = np.uint32(bits[e] * seen).view(np.float32)
                 value, weight = (x + rounder) - rounder, seen - zero_weight[j]
+                if len(shift):
+                    value -= (weight * shift[batch[i], j] + rounder) - rounder
                 sums[run, joined, j, 0] += value
                 sums[run, joined, j, 1] += weight
                 if old >= 0:

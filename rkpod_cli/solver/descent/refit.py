@@ -33,9 +33,8 @@ def soft_refit(cells: Cells, run: Run, max_iter: int) -> ndarray:
     variance, shares = 0.0, np.ones(len(mu))
     for _ in range(max_iter if selected.any() else 0):
         mixture = _Mixture(Centers.of(cells, mu), variance, shares)
-        tables = cells.runner.total(
-            cells.runner.map(_expect, cells.blocks, baseline=baseline, mixture=mixture)
-        )
+        tables = cells.runner.summed(_expect, cells.blocks, baseline=baseline, mixture=mixture)
+        tables = tables.with_zeros_shifted(baseline)
         (deviation,), (mass,) = tables.moments(baseline)
         previous = mu
         mu = np.divide(deviation, mass, out=np.zeros_like(mu), where=selected & (mass > 1e-3))
@@ -54,10 +53,10 @@ def _expect(block: Matrix, baseline: Baseline, mixture: _Mixture) -> Tables:
     shares = shares * (mixture.shares + 1e-12)
     shares /= shares.sum(axis=1, keepdims=True)
     shares = np.round(shares * 2**20) / 2**20  # so that they add up exactly, in any order
-    tables = Tables.empty(1, shares.shape[1], block.n_genes)
-    tables.sizes[0] = shares.sum(axis=0)
+    tables = Tables.empty(1, shares.shape[1], baseline)
+    np.add.at(tables.counts[0].T, block.batch_codes, shares)
     genes = (baseline.zero_weight, baseline.rounder, mixture.centers.slot)
-    _soft_sums(*block.arrays, *genes, shares, tables.sums[0])
+    _soft_sums(*block.arrays, block.batch_codes, baseline.shift, *genes, shares, tables.sums[0])
     return tables
 
 
@@ -66,6 +65,8 @@ def _soft_sums(
     indptr: ndarray,
     indices: ndarray,
     values: ndarray,
+    batch: ndarray,
+    shift: ndarray,
     zero_weight: ndarray,
     rounder: float,
     slot: ndarray,
@@ -80,7 +81,8 @@ def _soft_sums(
             if slot[j] < 0:
                 continue
             weight = (1.0 if x == x else 0.0) - zero_weight[j]
+            value = (x if x == x else 0.0) - (weight * shift[batch[i], j] if len(shift) else 0.0)
             for cluster in range(shares.shape[1]):
                 share = shares[i, cluster]
-                sums[cluster, j, 0] += (share * x + rounder) - rounder if x == x else 0.0
+                sums[cluster, j, 0] += (share * value + rounder) - rounder
                 sums[cluster, j, 1] += (share * weight + count_rounder) - count_rounder

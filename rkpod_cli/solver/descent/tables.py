@@ -17,19 +17,34 @@ class Tables:
     """All that the centre step needs from the cells. Tables of different blocks add up."""
 
     sums: ndarray  # runs × k × genes × 2; see kernels.move
-    sizes: ndarray  # runs × k
+    counts: ndarray  # runs × k × batches, of which there is at least one
     moved: ndarray  # runs: the cells that changed cluster in the last step
 
     @classmethod
-    def empty(cls, runs: int, k: int, n_genes: int) -> "Tables":
-        return cls(np.zeros((runs, k, n_genes, 2)), np.zeros((runs, k)), np.zeros(runs, np.int64))
+    def empty(cls, runs: int, k: int, baseline: Baseline) -> "Tables":
+        batches, n_genes = baseline.shift.shape
+        counts = np.zeros((runs, k, max(batches, 1)))
+        return cls(np.zeros((runs, k, n_genes, 2)), counts, np.zeros(runs, np.int64))
+
+    @property
+    def sizes(self) -> ndarray:
+        """Runs × k."""
+        return self.counts.sum(axis=2)
+
+    def with_zeros_shifted(self, baseline: Baseline) -> "Tables":
+        """For the total of all blocks: every cell adds -α δ, which no kernel visits."""
+        if not len(baseline.shift):
+            return self
+        sums = self.sums.copy()
+        sums[..., 0] -= self.counts @ baseline.shift * baseline.zero_weight
+        return Tables(sums, self.counts, self.moved)
 
     def __add__(self, other: "Tables") -> "Tables":
-        return Tables(self.sums + other.sums, self.sizes + other.sizes, self.moved + other.moved)
+        return Tables(self.sums + other.sums, self.counts + other.counts, self.moved + other.moved)
 
     def of_run(self, run: int) -> "Tables":
         return Tables(
-            self.sums[run : run + 1], self.sizes[run : run + 1], self.moved[run : run + 1]
+            self.sums[run : run + 1], self.counts[run : run + 1], self.moved[run : run + 1]
         )
 
     def moments(self, baseline: Baseline) -> tuple[ndarray, ndarray]:
@@ -51,13 +66,18 @@ class Partition:
 
     def __init__(self, cells: Cells, runs: int, k: int) -> None:
         self.cells = cells
-        self._states = cells.runner.map(_unassigned, cells.blocks, runs=runs, k=k)
+        self._states = cells.runner.map(
+            _unassigned, cells.blocks, runs=runs, k=k, baseline=cells.baseline
+        )
 
     def set_labels(self, labels: ndarray) -> Tables:
         """Put the cells of a sample in the given clusters: runs × cells, -1 to leave a cell out."""
         (state,) = self._states
         live = np.arange(len(labels))
-        return _move(state, self.cells.matrix, self.cells.baseline, live, labels).tables
+        baseline = self.cells.baseline
+        return _move(state, self.cells.matrix, baseline, live, labels).tables.with_zeros_shifted(
+            baseline
+        )
 
     def assign(self, mu: ndarray, live: ndarray, surcharge: ndarray | None = None) -> Tables:
         """Move each cell to its nearest centre in the live runs; `mu` is runs × k × genes."""
@@ -66,7 +86,7 @@ class Partition:
         self._states = cells.runner.update(
             _assign, self._states, cells.blocks, baseline=baseline, live=live, packed=packed
         )
-        return cells.runner.total(self._states, attrgetter("tables"))
+        return cells.runner.total(self._states, attrgetter("tables")).with_zeros_shifted(baseline)
 
     def labels(self) -> ndarray:
         """Runs × cells, brought here."""
@@ -80,7 +100,9 @@ def nearest_centers(
     """Runs × cells: the labels that centres of runs × k × genes give a block, with no tables."""
     runs, k, _ = mu.shape
     packed = _packed(baseline, mu, np.arange(runs), surcharge)
-    return kernels.nearest(*block.arrays, *packed, k, np.full((runs, block.n_cells), -1, np.int32))
+    return kernels.nearest(
+        *block.arrays, block.batch_codes, *packed, k, np.full((runs, block.n_cells), -1, np.int32)
+    )
 
 
 def _packed(baseline: Baseline, mu: ndarray, live: ndarray, surcharge: ndarray | None) -> Any:
@@ -88,22 +110,35 @@ def _packed(baseline: Baseline, mu: ndarray, live: ndarray, surcharge: ndarray |
     *layout, base = kernels.pack(mu, live, baseline.zero_weight, baseline.offset, baseline.scale)
     if surcharge is not None:
         base[: len(surcharge) * len(live)] += np.repeat(surcharge * baseline.scale**2, len(live))
-    return *layout, base
+    bases = np.tile(base, (max(len(baseline.shift), 1), 1))
+    if len(baseline.shift):
+        by_column = mu[live].transpose(1, 0, 2).reshape(-1, mu.shape[2])
+        zeros = 2 * baseline.scale**2 * baseline.zero_weight * baseline.shift
+        bases[:, : len(by_column)] += zeros @ by_column.T
+    return (baseline.scale * baseline.shift).astype(np.float32), *layout, bases
 
 
-def _unassigned(block: Matrix, runs: int, k: int) -> State:
-    return State(np.full((runs, block.n_cells), -1, np.int32), Tables.empty(runs, k, block.n_genes))
+def _unassigned(block: Matrix, runs: int, k: int, baseline: Baseline) -> State:
+    return State(np.full((runs, block.n_cells), -1, np.int32), Tables.empty(runs, k, baseline))
 
 
 def _assign(state: State, block: Matrix, baseline: Baseline, live: ndarray, packed: Any) -> State:
-    k = state.tables.sizes.shape[1]
-    target = kernels.nearest(*block.arrays, *packed, k, state.labels[live])
+    k = state.tables.counts.shape[1]
+    target = kernels.nearest(*block.arrays, block.batch_codes, *packed, k, state.labels[live])
     return _move(state, block, baseline, live, target)
 
 
 def _move(state: State, block: Matrix, baseline: Baseline, live: ndarray, target: ndarray) -> State:
     tables = state.tables
     change = (live, np.ascontiguousarray(target, np.int32), state.labels)
-    totals = (tables.sums, tables.sizes, tables.moved)
-    kernels.move(*block.arrays, baseline.zero_weight, baseline.rounder, *change, *totals)
+    totals = (tables.sums, tables.counts, tables.moved)
+    kernels.move(
+        *block.arrays,
+        block.batch_codes,
+        baseline.shift,
+        baseline.zero_weight,
+        baseline.rounder,
+        *change,
+        *totals,
+    )
     return state

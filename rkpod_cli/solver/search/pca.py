@@ -6,6 +6,7 @@ from numpy import ndarray
 from rkpod_cli.compute.jit import kernel
 from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.solver.cells import Baseline, Cells
+from rkpod_cli.solver.search.graph import membership
 
 OVERSAMPLING = 10
 POWER_STEPS = 3
@@ -13,7 +14,7 @@ EXACT_GENES = 200  # up to here exact components cost no more than randomised on
 
 
 class Residuals:
-    """The matrix a·(x - m), whose sums by cluster are S, as sparse minus one repeated row.
+    """The matrix a·(x - m), whose sums by cluster are S, as sparse minus one row per batch.
 
     A missing entry is 0 in it: it pulls its cell in no direction.
     """
@@ -21,21 +22,24 @@ class Residuals:
     def __init__(
         self, block: Matrix, baseline: Baseline, gene_scale: ndarray, unit_rows: bool = False
     ) -> None:
-        shift = baseline.zero_weight * baseline.offset
-        stored, squares = _stored_part(*block.arrays, baseline.offset, shift, gene_scale)
+        offsets = baseline.offset + (
+            baseline.shift if block.batch is not None else np.zeros((1, 1))
+        )
+        zeros, self._batch = baseline.zero_weight * offsets, block.batch_codes
+        stored, squares = _stored_part(*block.arrays, self._batch, offsets, zeros, gene_scale)
         self._stored = block.csr(stored)
-        self._shift = (shift * gene_scale).astype(np.float32)
-        lengths = np.sqrt(np.maximum(squares + ((shift * gene_scale) ** 2).sum(), 1e-12))
-        self._row_scale = (1 / lengths if unit_rows else np.ones_like(lengths)).astype("f4")[
-            :, None
-        ]
+        self._zeros = (zeros * gene_scale).astype(np.float32)
+        squares += ((zeros * gene_scale) ** 2).sum(axis=1)[self._batch]
+        lengths = np.sqrt(np.maximum(squares, 1e-12)) if unit_rows else np.ones(block.n_cells)
+        self._row_scale = (1 / lengths).astype(np.float32)[:, None]
 
     def times(self, right: ndarray) -> ndarray:
-        return self._row_scale * (self._stored @ right - self._shift @ right)
+        return self._row_scale * (self._stored @ right - (self._zeros @ right)[self._batch])
 
     def transposed_times(self, left: ndarray) -> ndarray:
         left = self._row_scale * left
-        return self._stored.T @ left - np.outer(self._shift, left.sum(axis=0))
+        by_batch = membership(self._batch, len(self._zeros)) @ left
+        return self._stored.T @ left - self._zeros.T @ by_batch
 
 
 @kernel()
@@ -43,18 +47,19 @@ def _stored_part(
     indptr: ndarray,
     indices: ndarray,
     values: ndarray,
-    offset: ndarray,
-    shift: ndarray,
+    batch: ndarray,
+    offsets: ndarray,
+    zeros: ndarray,
     gene_scale: ndarray,
 ) -> tuple[ndarray, ndarray]:
     """The sparse part's entries; and what they add to the squared length of an all-zero row."""
-    stored, squares = np.empty(len(values), np.float32), np.zeros(len(indptr) - 1)
-    for i in range(len(squares)):
+    stored, squares = np.empty(len(values), np.float32), np.zeros(len(batch))
+    for i, b in enumerate(batch):
         for e in range(indptr[i], indptr[i + 1]):
             j = indices[e]
-            residual = values[e] - offset[j] if values[e] == values[e] else 0.0
-            stored[e] = (residual + shift[j]) * gene_scale[j]
-            squares[i] += (residual**2 - shift[j] ** 2) * gene_scale[j] ** 2
+            residual = values[e] - offsets[b, j] if values[e] == values[e] else 0.0
+            stored[e] = (residual + zeros[b, j]) * gene_scale[j]
+            squares[i] += (residual**2 - zeros[b, j] ** 2) * gene_scale[j] ** 2
     return stored, squares
 
 

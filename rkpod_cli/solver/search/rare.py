@@ -89,5 +89,9 @@ def _place(
     block: Matrix, baseline: Baseline, mu: ndarray, surcharge: ndarray, profiles: Profiles | None
 ) -> tuple[ndarray, ndarray]:
     (labels,) = nearest_centers(block, baseline, mu[None], surcharge)
-    surprise = np.zeros(block.n_cells) if profiles is None else profiles.surprise(block, labels)
+    surprise = (
+        np.zeros(block.n_cells)
+        if profiles is None
+        else profiles.surprise(block, labels, baseline.shift)
+    )
     return labels, surprise.astype(np.float32)

@@ -10,6 +10,7 @@ from rkpod_cli.compute.runner import Runner
 from rkpod_cli.solver.cells import Cells
 from rkpod_cli.solver.search.donors import with_donated_values
 from rkpod_cli.solver.search.graph import nearest_neighbours, shared_neighbour_graph
+from rkpod_cli.solver.search.mixing import mixed
 from rkpod_cli.solver.search.pca import principal_components
 
 DEPTH, DEPTH_PER_CLUSTER, MOST_DEPTH = 24, 1.5, 100  # components taken to hold signal
@@ -39,6 +40,8 @@ class Space:
         scores, _ = principal_components(
             complete, 2 * depth + 2, rng, unit_rows=expression and not few, power_steps=POWER_STEPS
         )
+        if cells.matrix.batch is not None:
+            scores = mixed(scores, cells.matrix.batch, rng)
         count = min(NEIGHBOURS, (cells.n_cells + 2) // 4)
         neighbours = nearest_neighbours(_denoised(scores, depth), count, runner)
         leading = np.ascontiguousarray(scores[:, : depth * 5 // 4])

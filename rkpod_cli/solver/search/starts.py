@@ -62,7 +62,13 @@ def _best_labels(
 
 def imputed_starts(cells: Cells, k: int, count: int, rng: np.random.Generator) -> list[Start]:
     """The paper's `impt`: k random cells, their missing entries filled with the gene's mean."""
-    centred = Cells.of(cells.blocks, cells.runner, cells.zero_weight, center=True)
+    centred = Cells.of(
+        cells.blocks,
+        cells.runner,
+        cells.zero_weight,
+        True,
+        cells.baseline.shift if len(cells.batch_sizes) else None,
+    )
     mean, starts = centred.baseline.offset, []
     for _ in range(count):
         values, weights = dense_rows(cells, rng.choice(cells.n_cells, k, replace=False))

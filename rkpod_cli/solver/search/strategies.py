@@ -5,6 +5,7 @@ import numpy as np
 from rkpod_cli.options import SolveOptions
 from rkpod_cli.solver.cells import Cells
 from rkpod_cli.solver.descent.direct import SETTLED, Run, Start, descend
+from rkpod_cli.solver.descent.offsets import joint_shift
 from rkpod_cli.solver.descent.tables import Partition
 from rkpod_cli.solver.labelling import Centers
 from rkpod_cli.solver.search.best_run import Search
@@ -54,7 +55,12 @@ class ByTypes:
 
     def __init__(self, cells: Cells, types: Types, options: SolveOptions) -> None:
         self.types, self.options, self.n_iter = types, options, 0
-        found = MarkerPenalty.of_labels(types.sample.cells, types.labels, types.k, group=False)
+        sample = types.sample.cells
+        if len(cells.batch_sizes):
+            cells = cells.with_shift(joint_shift(sample, types.labels))
+            sample = cells.with_matrix(sample.matrix)
+        self.cells, self.sample = cells, sample
+        found = MarkerPenalty.of_labels(sample, types.labels, types.k, group=False)
         partition = Partition(cells, 1, types.k)
         steps = min(STEPS, options.max_iter) if cells.is_expression else options.max_iter
         for _ in range(steps):
@@ -69,10 +75,8 @@ class ByTypes:
         self.penalty = MarkerPenalty(cells, tables, group=options.penalty == "group")
 
     def path(self, rng: np.random.Generator) -> Path:
-        sample = self.types.sample
-        return select_markers(
-            self.penalty, sample.cells, self.labels[sample.rows], self.options, rng
-        )
+        labels = self.labels[self.types.sample.rows]
+        return select_markers(self.penalty, self.sample, labels, self.options, rng)
 
     def lambda_for(self, n_genes: int) -> float:
         return self.penalty.lambda_for(n_genes)

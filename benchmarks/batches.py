@@ -1,0 +1,115 @@
+"""Accuracy with batches, beside Harmony, over seeds 0 to 2; and on types that a model never saw.
+
+python benchmarks/batches.py DATA_FOLDER
+
+DATA_FOLDER/batches holds h5ad files with obs['label'] and obs['batch'].
+"""
+
+import argparse
+import logging
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import harmonypy
+import numpy as np
+import pandas as pd
+import peers
+import scanpy as sc
+from accuracy import SEEDS, paired, scores
+from tables import table
+from threadpoolctl import threadpool_limits
+
+import rkpod_cli
+
+ONE_BATCH = ("pbmc3k", "pollen", "zheng_pbmc_facs")
+RANDOM_BATCHES = 4
+
+
+def ours(adata: sc.AnnData, k: int | str, seed: int, batch: str | None) -> np.ndarray:
+    fitted = rkpod_cli.fit(adata, k, batch=batch, random_state=seed, threads=1, copy=True)
+    return fitted.obs["rkpod"].cat.codes.to_numpy()
+
+
+def harmony(adata: sc.AnnData, k: int, seed: int) -> Iterator[tuple[str, np.ndarray]]:
+    peers.prepare(adata := adata.copy(), batch="batch")
+    for name in ("Harmony", "scaled Harmony"):
+        if name != "Harmony":
+            sc.pp.scale(adata, max_value=10)
+        run = harmonypy.run_harmony(
+            peers.components(adata, seed), adata.obs, "batch", random_state=seed, verbose=False
+        )
+        corrected = np.asarray(run.Z_corr)
+        adata.obsm["X_harmony"] = corrected if len(corrected) == adata.n_obs else corrected.T
+        yield f"{name} + k-means", peers.kmeans(adata.obsm["X_harmony"], k, seed)
+        peers.neighbours(adata, seed, "X_harmony")
+        yield f"{name} + Leiden", peers.leiden_for_k(adata, k, seed)
+
+
+def measure(file: Path) -> list[dict]:
+    adata, rows = sc.read_h5ad(file), []
+    truth = pd.factorize(adata.obs.pop("label"))[0]
+    k, real = int(truth.max()) + 1, file.parent.name == "batches"
+    for seed in SEEDS:
+        if not real:
+            adata.obs["batch"] = np.random.default_rng(seed).integers(
+                RANDOM_BATCHES, size=adata.n_obs
+            )
+        found = {
+            "`--batch`": ours(adata, k, seed, "batch"),
+            "no `--batch`": ours(adata, k, seed, None),
+        }
+        if real:
+            found |= {"`--batch`, no k": ours(adata, "auto", seed, "batch")} | dict(
+                harmony(adata, k, seed)
+            )
+        rows += [
+            {"data": file.stem, "real": real, "method": method} | scores(truth, labels)
+            for method, labels in found.items()
+        ]
+    return rows
+
+
+def left_out(file: Path) -> list[dict]:
+    """Fit two thirds of the cells, less one type; then predict that type and the other third."""
+    adata, rows = sc.read_h5ad(file), []
+    label = adata.obs.pop("label")
+    training = np.random.default_rng(0).random(adata.n_obs) < 2 / 3
+    for name, size in label.value_counts().items():
+        new = (label == name).to_numpy()
+        model = rkpod_cli.fit(adata[training & ~new].copy(), threads=1, copy=True)
+        unknown = (
+            rkpod_cli.predict(model, adata, unknown=True, threads=1, copy=True).obs["rkpod"]
+            == "unknown"
+        )
+        shares = {"its cells": unknown[new].mean(), "the others": unknown[~new & ~training].mean()}
+        rows.append({"data": file.stem, "type left out": name, "cells": size} | shares)
+    return rows
+
+
+def quiet() -> None:
+    warnings.simplefilter("ignore")
+    logging.disable(logging.INFO)
+    threadpool_limits(1)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    folder = parser.parse_args().folder
+    single = [folder / f"{name}.h5ad" for name in ONE_BATCH]
+    with ProcessPoolExecutor(initializer=quiet) as pool:
+        parts = pool.map(measure, sorted(folder.glob("batches/*.h5ad")) + single)
+        runs = pd.DataFrame([row for part in parts for row in part])
+        novel = pd.DataFrame([row for part in pool.map(left_out, single) for row in part])
+    real = runs[runs["real"]]
+    pooled = pd.concat([real, real.assign(data="mean")])
+    print(
+        table(paired(pooled, ["data"], list(real["method"].unique())).T.reset_index()), end="\n\n"
+    )
+    print(
+        table(paired(runs[~runs["real"]], ["data"], ["`--batch`", "no `--batch`"]).reset_index()),
+        end="\n\n",
+    )
+    print(table(novel, 2))

@@ -1,0 +1,66 @@
+"""Each cell's batch, from an annotation."""
+
+import numpy as np
+import pandas as pd
+
+from rkpod_cli.data.annotations import annotation
+from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.errors import RkpodError, listed, warn
+
+MOST_BATCHES = 2000
+FEW_CELLS = 10
+COMMON, BLANK_SHARE, BLANK_GENES = 0.3, 0.05, 10
+
+
+def batches_of(obs: pd.DataFrame, column: str | None) -> pd.Categorical | None:
+    if column is None:
+        return None
+    values = annotation(obs, column).astype("category").cat.remove_unused_categories()
+    codes, names = (
+        values.cat.codes.to_numpy(np.int32),
+        [str(name) for name in values.cat.categories],
+    )
+    if len(names) > MOST_BATCHES or (len(obs) >= 20 and 2 * len(names) > len(obs)):
+        raise RkpodError(
+            f"--batch: {column!r} has {len(names):,} different values among {len(obs):,} cells. "
+            "Name a column of samples or runs, "
+            f"with at most {MOST_BATCHES:,} and several cells in each."
+        )
+    if lacking := np.count_nonzero(codes < 0):
+        warn(f"{lacking:,} cells have no value of {column!r}. They are taken for one more batch.")
+        names += ["NA"] * ("NA" not in names)
+        codes = np.where(codes < 0, names.index("NA"), codes)
+    if small := [
+        name for name, size in zip(names, np.bincount(codes), strict=True) if size < FEW_CELLS
+    ]:
+        warn(
+            f"Batches with fewer than {FEW_CELLS} cells are only partly corrected: "
+            f"{listed(small)}. "
+            "Pool each with a like batch, if there is one."
+        )
+    return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object))
+
+
+def warn_if_outer_join(sample: Matrix, batch: np.ndarray | None) -> None:
+    """Where many common genes are zero in every cell of one batch, or of one end of the file."""
+    n = sample.n_cells
+    if batch is None:
+        end = max(n // 10, 100)
+        groups = [np.arange(end), np.arange(n - end, n)] if n >= 2 * end else []
+    else:
+        sizes = np.bincount(batch)
+        groups = [np.flatnonzero(batch == b) for b in np.argsort(-sizes)[:30] if 50 <= sizes[b] < n]
+    everywhere = np.bincount(sample.indices, minlength=sample.n_genes) if groups else 0
+    for rows in groups:
+        here = np.bincount(sample.take(rows).indices, minlength=sample.n_genes)
+        common = everywhere - here >= COMMON * (n - len(rows))
+        blank = np.count_nonzero(common & (here == 0))
+        # Another type lacks genes too, but leaks a few counts of most of them.
+        faint = np.count_nonzero(common & (here > 0) & (here <= 0.02 * len(rows) + 1))
+        if blank >= max(BLANK_GENES, BLANK_SHARE * common.sum(), 3 * faint):
+            warn(
+                f"{blank:,} common genes are zero in every cell of one part of the input, as after "
+                "an outer join filled with zeros. If so, give the samples as separate inputs, so "
+                "that the genes count as missing; or keep only the genes that all have."
+            )
+            return

@@ -1,0 +1,60 @@
+"""The batches of a fit or a prediction."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from rkpod_cli.solver.labelling import Centers
+
+NEARLY_ALL = 0.95
+
+
+@dataclass(frozen=True)
+class Batches:
+    names: ndarray
+    offsets: ndarray  # batches × considered genes: δ, to add to the centres
+    counts: ndarray  # clusters × batches
+
+    @classmethod
+    def of(cls, batches: pd.Categorical, centers: Centers, labels: ndarray) -> "Batches":
+        assert centers.shift is not None
+        counts = np.zeros((len(centers.values), len(batches.categories)), np.int64)
+        np.add.at(counts, (labels, batches.codes), 1)
+        return cls(batches.categories.to_numpy(object), centers.shift, counts)
+
+    @classmethod
+    def parse(cls, stored: Mapping[str, Any], k: int, p: int) -> "Batches":
+        names = np.array([str(name) for name in stored["names"]], object)
+        offsets, counts = np.array(stored["offsets"], float), np.array(stored["counts"], np.int64)
+        if (offsets.shape, counts.shape) != ((len(names), p), (k, len(names))) or not np.isfinite(
+            offsets
+        ).all():
+            raise ValueError("its batches have the wrong shape or values")
+        return cls(names, offsets, counts)
+
+    def offsets_of(self, names: pd.Index) -> ndarray:
+        """Those of the named batches; 0 for any that is not among ours."""
+        rows = pd.Index(self.names).get_indexer(names)
+        return self.offsets[rows] * (rows >= 0)[:, None]
+
+    def make_up(self, cluster: int, most: int = 3) -> str:
+        """A cluster's largest batches, with their shares of it."""
+        counts = self.counts[cluster]
+        order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+        parts = [f"{self.names[b]} {counts[b] / counts.sum():.0%}" for b in order[:most]]
+        return ", ".join(parts + [f"{len(order) - most} more"] * (len(order) > most))
+
+    def clusters_of_one_batch(self) -> ndarray:
+        """Those that chance would have spread over several."""
+        sizes, shares = self.counts.sum(axis=1), self.counts.sum(axis=0) / self.counts.sum()
+        unlikely = shares[self.counts.argmax(axis=1)] ** (sizes / 2) < 0.01
+        return np.flatnonzero(
+            (self.counts.max(axis=1) >= NEARLY_ALL * sizes) & unlikely & (shares.max() < 0.9)
+        )
+
+    def batches_of_one_cluster(self) -> ndarray:
+        return replace(self, counts=self.counts.T).clusters_of_one_batch()

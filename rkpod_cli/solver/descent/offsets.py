@@ -1,0 +1,146 @@
+"""The batches' offsets: the exact step for δ, and its alternation with centres or with labels."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from rkpod_cli.compute.jit import kernel
+from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.solver.cells import Baseline, Cells
+from rkpod_cli.solver.labelling import Centers
+
+RIDGE = 2.0  # in cells: a batch of one cell does not become its own offset
+ALTERNATIONS, TOLERANCE = 20, 0.02  # the latter in the data's unit
+STEPS, SETTLED = 15, 1e-3
+CLEARLY_LOWER = 0.99
+
+
+def shift_for(cells: Cells, labels: ndarray, centers: ndarray) -> ndarray:
+    """The δ, batches × genes, that minimises the loss plus RIDGE ‖δ‖².
+
+    `centers` are k × genes, offset included, and `labels` are by cell.
+    """
+    sums, mass = _residual_sums(cells, labels, centers, by_batch=True)
+    return sums / (mass + RIDGE)
+
+
+def joint_shift(cells: Cells, labels: ndarray) -> ndarray:
+    """δ at the joint minimum with unpenalised centres, for fixed labels.
+
+    Only clusters that a batch shares with others say anything about its offset. A batch that
+    has no cell here keeps its δ.
+    """
+    shift = cells.baseline.shift
+    for _ in range(ALTERNATIONS):
+        sums, mass = _residual_sums(cells, labels, shift, by_batch=False)
+        centers = np.where(mass > 1e-6, sums / np.maximum(mass, 1e-6), cells.baseline.offset)
+        previous, shift = shift, shift_for(cells, labels, centers)
+        shift -= shift.mean(axis=0)  # a common part belongs in the centres
+        if np.abs(shift - previous).max() <= TOLERANCE * cells.spread:
+            break
+    return np.where(cells.batch_sizes[:, None] > 0, shift, cells.baseline.shift)
+
+
+def settle(cells: Cells, centers: Centers) -> Centers:
+    """With the centres fixed, alternate labels and δ from `centers.shift`.
+
+    The last step, which moves next to no cell, is not taken: so a settled δ comes back unchanged.
+    """
+    labels = _labels(cells, centers)[0]
+    for _ in range(STEPS):
+        proposed = replace(centers, shift=shift_for(cells, labels, centers.values))
+        previous, labels = labels, _labels(cells, proposed)[0]
+        if (
+            (previous != labels).mean() <= SETTLED
+            and centers.shift is not None
+            and centers.shift.any()
+        ):
+            break
+        centers = proposed
+    return centers
+
+
+def estimate(cells: Cells, centers: Centers, mean: ndarray, known: ndarray) -> Centers:
+    """The centres with the δ of new batches. `known` is δ as fitted, or 0, by batch and gene.
+
+    A second start takes each batch's whole difference from the fit's `mean` for its offset. It
+    suits a strong effect, but not an unusual make-up, so it must fit clearly better.
+    """
+    whole = shift_for(cells, np.zeros(cells.n_cells, np.int32), mean[None])
+    near, far = (settle(cells, replace(centers, shift=start)) for start in (known, whole))
+    better = _labels(cells, far)[1] < CLEARLY_LOWER * _labels(cells, near)[1]
+    assert near.shift is not None and far.shift is not None
+    better &= (near.shift != known).any() or not known.any()
+    return replace(centers, shift=np.where(better[:, None], far.shift, near.shift))
+
+
+def _labels(cells: Cells, centers: Centers) -> tuple[ndarray, ndarray]:
+    """Each cell's cluster, and each batch's loss."""
+    runner, count = cells.runner, len(cells.batch_sizes)
+    parts = runner.fetch(runner.map(_label_block, cells.blocks, centers=centers, n_batches=count))
+    labels, losses = zip(*parts, strict=True)
+    return np.concatenate(labels), np.sum(losses, axis=0)
+
+
+def _label_block(block: Matrix, centers: Centers, n_batches: int) -> tuple[ndarray, ndarray]:
+    distances = centers.distances(block)[0] + centers.surcharge
+    loss = np.bincount(block.batch_codes, distances.min(axis=1), n_batches)
+    return distances.argmin(axis=1).astype(np.int32), loss
+
+
+def _residual_sums(
+    cells: Cells, labels: ndarray, subtracted: ndarray, by_batch: bool
+) -> tuple[ndarray, ndarray]:
+    """Σ a (x - subtracted) and Σ a: by batch less centres, or by cluster less shifts."""
+    count = len(cells.batch_sizes) if by_batch else int(labels.max()) + 1
+    settings = {"baseline": cells.baseline, "subtracted": subtracted, "by_batch": by_batch}
+    both = cells.runner.summed(
+        _block_sums, cells.blocks, cells.by_block(labels), count=count, **settings
+    )
+    p, alpha = cells.n_genes, cells.baseline.zero_weight
+    stored, pairs = both[:, : 2 * p].reshape(count, p, 2), both[:, 2 * p :]
+    mass = stored[..., 1] + pairs.sum(axis=1, keepdims=True) * alpha
+    return stored[..., 0] - pairs @ subtracted * alpha, mass
+
+
+def _block_sums(
+    block: Matrix,
+    labels: ndarray,
+    count: int,
+    baseline: Baseline,
+    subtracted: ndarray,
+    by_batch: bool,
+) -> ndarray:
+    own, other = (block.batch_codes, labels.astype(np.int32))[:: 1 if by_batch else -1]
+    return _sums(
+        *block.arrays, own, other, count, subtracted, baseline.zero_weight, baseline.rounder
+    )
+
+
+@kernel()
+def _sums(
+    indptr: ndarray,
+    indices: ndarray,
+    values: ndarray,
+    own: ndarray,
+    other: ndarray,
+    count: int,
+    subtracted: ndarray,
+    zero_weight: ndarray,
+    rounder: float,
+) -> ndarray:
+    """By `own` group: for each gene, Σ x - (a - α) subtracted and Σ a - α over stored entries;
+    then its number of cells in each `other` group.
+    """
+    p = len(zero_weight)
+    out = np.zeros((count, 2 * p + len(subtracted)))
+    for i in range(len(own)):
+        row, less = out[own[i]], subtracted[other[i]]
+        row[2 * p + other[i]] += 1.0
+        for e in range(indptr[i], indptr[i + 1]):
+            j, x = np.int64(indices[e]), np.float64(values[e])
+            weight = (1.0 if x == x else 0.0) - zero_weight[j]
+            row[2 * j] += ((x if x == x else 0.0) - weight * less[j] + rounder) - rounder
+            row[2 * j + 1] += weight
+    return out

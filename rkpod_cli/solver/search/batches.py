@@ -1,0 +1,23 @@
+"""A first estimate of the batches' offsets, before any cluster is known."""
+
+import numpy as np
+
+from rkpod_cli.solver.cells import Cells
+from rkpod_cli.solver.descent.offsets import joint_shift, shift_for
+from rkpod_cli.solver.search.graph import communities
+from rkpod_cli.solver.search.rare import Sample
+from rkpod_cli.solver.search.space import Space, depth_for
+
+CELLS, CELLS_PER_BATCH, MOST_CELLS = 3000, 100, 10_000
+
+
+def with_offsets(cells: Cells, rng: np.random.Generator) -> Cells:
+    """Centring each batch mistakes its make-up for its offset. So that is only the start, and
+    the offsets are estimated again within the communities of the graph.
+    """
+    expression, n = cells.is_expression, cells.n_cells
+    size = min(n, int(np.clip(CELLS_PER_BATCH * len(cells.batch_sizes), CELLS, MOST_CELLS)))
+    cells = cells.with_shift(shift_for(cells, np.zeros(n, np.int32), cells.baseline.offset[None]))
+    sample = Sample.at_random(cells, size, rng).cells
+    space = Space.of(sample, expression, depth_for(1), rng, cells.runner)
+    return cells.with_shift(joint_shift(sample, communities(space.graph, 1.0, rng)))

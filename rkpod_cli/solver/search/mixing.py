@@ -1,0 +1,64 @@
+"""Removes from components the part of a batch effect that differs between types.
+
+This follows the correction step of Harmony (Korsunsky et al. 2019), with one guard: an effect far
+larger than the usual one is two types, each in its own batch, and is left alone.
+"""
+
+import numpy as np
+from numpy import ndarray
+
+from rkpod_cli.solver.search.graph import membership
+
+CELLS_PER_GROUP, FEWEST_GROUPS, MOST_GROUPS = 30, 5, 50
+SOFTNESS = 0.1  # in squared distance on the unit sphere
+ROUNDS, STEPS = 6, 3
+DIVERSITY = 1.0  # how strongly a group is drawn to the batches that it lacks
+RIDGE = 1.0  # in cells
+UNUSUAL = 4.0  # times the median squared effect
+
+
+def mixed(scores: ndarray, batch: ndarray, rng: np.random.Generator) -> ndarray:
+    """Scores of cells × components, corrected and turned to their own principal axes."""
+    n, unit = len(scores), np.abs(scores).max()
+    batch = np.unique(batch, return_inverse=True)[1]
+    if not batch.any() or not unit:
+        return scores
+    members, original = membership(batch), (scores / unit).astype(np.float32)
+    by_batch = np.split(members.indices, members.indptr[1:-1])
+    share = (np.bincount(batch) / n).astype(np.float32)[:, None]
+    count = min(int(np.clip(n // CELLS_PER_GROUP, FEWEST_GROUPS, MOST_GROUPS)), n)
+    corrected, pull = original, np.ones((len(share), count), np.float32)
+    centers = _directions(original[rng.choice(n, count, replace=False)])
+    for _ in range(ROUNDS):
+        points = _directions(corrected)
+        for _ in range(STEPS):
+            belonging = np.exp((points @ centers.T - 1) * (2 / SOFTNESS)) * pull[batch] + 1e-30
+            belonging /= belonging.sum(axis=1, keepdims=True)
+            centers, observed = _directions(belonging.T @ points), members @ belonging
+            expected = share * observed.sum(axis=0)
+            # Half a step, as all cells move at once.
+            pull = np.sqrt(pull * ((2 * expected + 1) / (observed + expected + 1)) ** DIVERSITY)
+        sums = np.stack([belonging[rows].T @ original[rows] for rows in by_batch])
+        effects, corrected = _effects(observed, sums), original.copy()
+        for rows, effect in zip(by_batch, effects, strict=True):
+            corrected[rows] -= belonging[rows] @ effect
+    centred = corrected.astype(float) * unit
+    centred -= centred.mean(axis=0)
+    return centred @ np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
+
+
+def _effects(observed: ndarray, sums: ndarray) -> ndarray:
+    """By batch, group and component: ridge regression on the batch within each group."""
+    kept = (RIDGE / (observed + RIDGE))[..., None]
+    level = (kept * sums).sum(axis=0) / ((kept * observed[..., None]).sum(axis=0) + 1e-9)
+    effects = (sums - observed[..., None] * level) * kept / RIDGE
+    others = 1 - observed / (observed.sum(axis=0) + 1e-9)
+    sizes = (effects**2).sum(axis=2) / np.maximum(others, 0.05) ** 2  # as from the other batches
+    order = np.argsort(sizes, axis=None, kind="stable")
+    weight = np.cumsum((observed * others).ravel()[order])
+    usual = sizes.ravel()[order[np.searchsorted(weight, weight[-1] / 2)]]
+    return effects / (1 + np.minimum(sizes / (UNUSUAL * usual + 1e-20), 100) ** 4)[..., None]
+
+
+def _directions(points: ndarray) -> ndarray:
+    return points / (np.linalg.norm(points, axis=1, keepdims=True) + 1e-20)
