@@ -158,10 +158,7 @@ def _label(part: Prepared, centers: Centers, novelty: Novelty | None) -> Labelle
 
 def _label_block(block: Matrix, centers: Centers, novelty: Novelty | None) -> Labelled:
     labels = centers.label(block)
-    if novelty is None:
-        return labels, None
-    surprise = novelty.profiles.surprise(block, labels.cluster, centers.shift)
-    return labels, novelty.scaled(surprise, labels.cluster)
+    return labels, None if novelty is None else novelty.of_cells(block, labels.cluster, centers)
 
 
 def _joined(parts: list[Labelled]) -> Labelled:

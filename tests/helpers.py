@@ -38,7 +38,7 @@ def counts(n=90, p=40, seed=0):
 def tissue(sizes, p=400, seed=0, markers=20, depth=1000):
     """Simulated overdispersed counts at uneven depth. Type t is marked by the t-th run of genes."""
     rng = np.random.default_rng(seed)
-    level = rng.lognormal(-0.5, 1.2, p)
+    level = np.random.default_rng(99).lognormal(-0.5, 1.2, p)
     labels = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
     marked = np.arange(p) // markers == np.arange(len(sizes))[:, None]
     profiles = np.where(marked.any(axis=0), np.where(marked, 5, 0.03), level)
@@ -62,7 +62,7 @@ def in_batch(adata, name, seed, strength=0.8):
 
 def batches(*sizes, **settings):
     """One `tissue` of the given sizes per batch."""
-    parts = [tissue(own, seed=0, **settings) for own in sizes]
+    parts = [tissue(own, seed=seed, **settings) for seed, own in enumerate(sizes)]
     return anndata.concat([in_batch(part, "ABCDEF"[at], at) for at, part in enumerate(parts)])
 
 

@@ -20,7 +20,14 @@ LAYERS = {
         "api estimator pl",
         "cli",
     ],
-    "rkpod_cli.solver": ["cells novelty", "labelling", "descent", "search", "checks", "fit"],
+    "rkpod_cli.solver": [
+        "cells profiles",
+        "labelling",
+        "descent novelty",
+        "search",
+        "checks",
+        "fit",
+    ],
 }
 
 

@@ -13,7 +13,7 @@ from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.errors import RkpodError, listed, warn
 from rkpod_cli.options import GENE_FAMILIES, TOP_GENES, PrepareOptions
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.novelty import sums_by_cluster
+from rkpod_cli.solver.profiles import sums_by_cluster
 
 BINS = 20
 FEWEST_CELLS = 3  # a gene seen in fewer has a large dispersion, and defines no cluster

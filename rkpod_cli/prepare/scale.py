@@ -125,14 +125,14 @@ def _logs_or_shallow_counts(survey: Survey, recorded: float) -> Scale:
         return Scale("log", recorded)
     top = np.argsort(-mean)[: max(len(mean) // 10, 5)]
     signs_of_counts = [
-        _nearly_whole(values, 0.15, 0.8),  # corrected or shared reads
+        2 * _nearly_whole(values, 0.15, 0.8),  # corrected or shared reads
         survey.skew > 3,  # a long tail, which a log would cut
         np.median(variance[top] / mean[top]) > 1,  # at least Poisson's variance, in high genes
         2.5 < _spread(survey.totals(np.e)) < np.inf,  # undoing a log would make depths absurd
     ]
     if sum(signs_of_counts) != 2:
         return Scale("counts") if sum(signs_of_counts) > 2 else Scale("log", recorded)
-    kind = "counts" if signs_of_counts[0] and not recorded else "log"
+    kind = "counts" if signs_of_counts[0] else "log"
     other = {"counts": "log", "log": "counts"}[kind]
     doubt = (
         "The values could be logs or shallow fractional counts. They are taken for "

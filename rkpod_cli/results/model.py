@@ -14,7 +14,8 @@ from rkpod_cli.prepare.recipe import Recipe
 from rkpod_cli.results.batches import Batches
 from rkpod_cli.results.hierarchy import Hierarchy
 from rkpod_cli.solver.labelling import Centers
-from rkpod_cli.solver.novelty import Novelty, Profiles
+from rkpod_cli.solver.novelty import SIGNS, Novelty
+from rkpod_cli.solver.profiles import Profiles
 
 FORMAT_VERSION = 2
 PATH_COLUMNS = ("lambda", "genes", "clusters", "loss", "criterion", "se", "chosen")
@@ -94,7 +95,9 @@ class Model:
             stored["hierarchy"] = dict(vars(self.hierarchy))
         if self.novelty is not None:
             stored |= vars(self.novelty.profiles)
-            stored["novelty"] = {"usual": self.novelty.usual, "limit": self.novelty.limit}
+            stored["novelty"] = {
+                name: getattr(self.novelty, name) for name in ("axes", "usual", "weights")
+            }
         if self.batches is not None:
             stored["batches"] = dict(vars(self.batches))
         return stored
@@ -192,10 +195,10 @@ def find_key(uns: Mapping[str, Any], key: str | None) -> str:
 
 def _novelty(stored: Mapping[str, Any], k: int, p: int) -> Novelty:
     profiles = Profiles(_numbers(stored, "mean", k, p), _numbers(stored, "variance", k, p))
+    own = stored["novelty"]
+    axes = _numbers(own, "axes", p, np.shape(own["axes"])[-1])
     return Novelty(
-        profiles,
-        _numbers(stored["novelty"], "usual", k),
-        float(_numbers(stored["novelty"], "limit")),
+        profiles, axes, _numbers(own, "usual", k, SIGNS), _numbers(own, "weights", SIGNS)
     )
 
 

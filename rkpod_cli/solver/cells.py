@@ -106,12 +106,16 @@ class Cells:
         return np.split(values, np.cumsum(self.block_sizes)[:-1])
 
     def sample(self, rows: np.ndarray) -> "Cells":
+        """The given rows, which must be sorted, with totals of their own."""
+        return self.with_matrix(self.gather(rows))
+
+    def gather(self, rows: np.ndarray) -> Matrix:
         """The given rows, which must be sorted, brought here as one block."""
         edges = np.cumsum([0, *self.block_sizes])
         pieces = np.split(rows, np.searchsorted(rows, edges[1:-1]))
         within = [piece - start for piece, start in zip(pieces, edges, strict=False)]
         taken = self.runner.fetch(self.runner.map(Matrix.take, self.blocks, within))
-        return self.with_matrix(Matrix.stack(taken))
+        return Matrix.stack(taken)
 
     @property
     def matrix(self) -> Matrix:

@@ -12,7 +12,8 @@ from rkpod_cli.solver.checks import check_k, check_objective_search, check_type_
 from rkpod_cli.solver.descent.offsets import settle
 from rkpod_cli.solver.descent.refit import soft_refit
 from rkpod_cli.solver.labelling import Centers, Labels
-from rkpod_cli.solver.novelty import Novelty, Profiles, sums_by_cluster
+from rkpod_cli.solver.novelty import Novelty
+from rkpod_cli.solver.profiles import Profiles, sums_by_cluster
 from rkpod_cli.solver.search.batches import with_offsets
 from rkpod_cli.solver.search.lambda_path import Path
 from rkpod_cli.solver.search.strategies import ByObjective, ByTypes
@@ -74,11 +75,10 @@ def fit(cells: Cells, options: SolveOptions) -> Fit:
         centers, labels = _label(cells, centers, run.labels)
         sizes = labels.sizes(len(centers.values))
         by_block = cells.by_block(labels.cluster)
-        sums = cells.runner.summed(sums_by_cluster, cells.blocks, by_block, k=len(sizes))
-        profiles = Profiles.of(sums, sizes)
-        parts = cells.runner.map(profiles.surprise, cells.blocks, by_block, shift=centers.shift)
-        surprise = np.concatenate(cells.runner.fetch(parts))
-        novelty = Novelty.of(profiles, surprise, labels.cluster)
+        runner, shift = cells.runner, centers.shift
+        sums = runner.summed(sums_by_cluster, cells.blocks, by_block, k=len(sizes), shift=shift)
+        novelty = Novelty.of(cells, centers, labels.cluster, Profiles.of(sums, sizes))
+        scores = runner.fetch(runner.map(novelty.of_cells, cells.blocks, by_block, centers=centers))
         types, cluster_tree = plan.types, None
         if types is not None:
             cluster_tree = Tree.grow(
@@ -90,7 +90,7 @@ def fit(cells: Cells, options: SolveOptions) -> Fit:
         offset=cells.baseline.offset,
         detection=sums[..., 0] / np.maximum(sizes[:, None] - sums[..., 1], 1),
         novelty=novelty,
-        cell_novelty=novelty.scaled(surprise, labels.cluster),
+        cell_novelty=np.concatenate(scores),
         k=plan.k,
         search=plan.search.name,
         lam=lam,

@@ -1,106 +1,117 @@
-"""How unlike its cluster a cell is: one of another type expresses genes that the cluster lacks."""
+"""How unlike its cluster a cell is, by three signs, each judged against the fitted cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
 
 from rkpod_cli.compute.jit import kernel
 from rkpod_cli.data.matrix import Matrix
+from rkpod_cli.solver.cells import Cells
+from rkpod_cli.solver.labelling import Centers
+from rkpod_cli.solver.profiles import Profiles, less_shift
 
-GENES = 20  # the most surprising in a cell
-VARIANCE_FLOOR = 0.25  # of the mean over genes: a gene never seen in a cluster is not impossible
-USUAL = 0.975  # the share of the fitted cells whose novelty is at most 1
-
-
-@dataclass(frozen=True)
-class Profiles:
-    """Each cluster's plain statistics, with zeros as values; all are clusters × genes."""
-
-    mean: ndarray
-    variance: ndarray
-
-    @classmethod
-    def of(cls, sums: ndarray, sizes: ndarray) -> "Profiles":
-        """From the `sums_by_cluster` of all blocks."""
-        seen = np.maximum(sizes[:, None] - sums[..., 1], 1)
-        mean = sums[..., 2] / seen
-        return cls(mean, np.maximum(sums[..., 3] / seen - mean**2, 0))
-
-    def surprise(self, block: Matrix, labels: ndarray, shift: ndarray | None = None) -> ndarray:
-        """By cell, the log of the sum of its largest squared positive z-scores."""
-        if shift is None or block.batch is None:
-            shift = np.zeros((0, block.n_genes))
-        floor = VARIANCE_FLOOR * self.variance.mean() or 1.0
-        model = (shift, self.mean, 1 / (self.variance + floor))
-        return np.log1p(_largest_excess(*block.arrays, labels, block.batch_codes, *model))
+USUAL = 0.97  # the share of new cells of known types whose novelty is at most 1
+SIGNS = 3
+MOST_AXES = 30
+CELLS, CELLS_PER_CLUSTER = 10_000, 100  # that set the scale
 
 
 @dataclass(frozen=True)
 class Novelty:
-    """Puts surprise on a scale on which a cluster's usual cell has 0, and an unknown one over 1."""
+    """0 for a cluster's usual cell, and over 1 for an unknown one."""
 
     profiles: Profiles
-    usual: ndarray  # by cluster: the median surprise in the fit
-    limit: float  # how far above that the fit's cells went
+    axes: ndarray  # genes × axes: they span the clusters' means, and whiten the residuals there
+    usual: ndarray  # clusters × signs: the median in the fit
+    weights: ndarray  # by sign
 
     @classmethod
-    def of(cls, profiles: Profiles, surprise: ndarray, labels: ndarray) -> "Novelty":
-        by_cluster = np.split(surprise[np.argsort(labels)], np.cumsum(np.bincount(labels))[:-1])
-        usual = np.array([np.median(own) for own in by_cluster])
-        return cls(profiles, usual, float(np.quantile(surprise - usual[labels], USUAL)) or 1.0)
+    def of(cls, cells: Cells, centers: Centers, labels: ndarray, profiles: Profiles) -> "Novelty":
+        sizes = np.bincount(labels).astype(float)
+        steps = np.ceil(sizes / np.maximum(CELLS_PER_CLUSTER, CELLS * sizes / sizes.sum()))
+        by_cluster = np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes[:-1]).astype(int))
+        rows = np.sort(
+            np.concatenate([own[:: int(step)] for own, step in zip(by_cluster, steps, strict=True)])
+        )
+        block, own = less_shift(cells.gather(rows), centers.shift), labels[rows]
 
-    def scaled(self, surprise: ndarray, labels: ndarray) -> ndarray:
-        return ((surprise - self.usual[labels]) / self.limit).astype(np.float32)
+        means = profiles.mean * centers.selected
+        _, strengths, axes = np.linalg.svd(means - means.mean(axis=0), full_matrices=False)
+        count = int(np.clip(len(means) - 1, 1, MOST_AXES))
+        axes = (axes * (strengths > 1e-9 * strengths[0])[:, None])[:count].T
+        along = _compare(*block.arrays, own, centers.selected, means, np.ascontiguousarray(axes))[0]
+        variances, turn = np.linalg.eigh(along.T @ along / len(own))
+        axes = axes @ turn / np.sqrt(variances + (1e-6 * variances.max() or 1.0))
 
+        # A cell is nearer to a mean that it is part of than a new cell would be.
+        blank = cls(profiles, axes, np.zeros((len(sizes), SIGNS)), np.ones(SIGNS))
+        signs = blank._signs(block, own, centers.selected, sizes)
+        usual = np.array(
+            [np.median(signs[own == cluster], axis=0) for cluster in range(len(sizes))]
+        )
+        above = signs - usual[own]
+        spread = np.sqrt(2 * (np.maximum(above, 0) ** 2).mean(axis=0))
+        weights = np.divide(1, spread, out=np.zeros(SIGNS), where=spread > 1e-6)
+        order = np.argsort(total := above @ weights)
+        stood_for = np.cumsum(steps[own][order])
+        limit = total[order[np.searchsorted(stood_for, USUAL * stood_for[-1])]]
+        return replace(blank, usual=usual, weights=weights / max(limit, 1.0))
 
-def sums_by_cluster(block: Matrix, labels: ndarray, k: int) -> ndarray:
-    """Clusters × genes × 4: non-zero entries, NaN entries, their sum and their sum of squares."""
-    return _sums(*block.arrays, labels.astype(np.int32), k, block.n_genes)
+    def of_cells(self, block: Matrix, labels: ndarray, centers: Centers) -> ndarray:
+        """A cell's result depends on no other cell."""
+        block, sizes = less_shift(block, centers.shift), np.zeros(len(self.usual))
+        above = self._signs(block, labels, centers.selected, sizes) - self.usual[labels]
+        return (above * self.weights).sum(axis=1).astype(np.float32)
+
+    def _signs(self, block: Matrix, labels: ndarray, genes: ndarray, sizes: ndarray) -> ndarray:
+        """Cells × signs, as logs: lying between or beyond the clusters; the angle to its cluster's
+        mean; and genes above its cluster's range. With `sizes` above 0, each cell is left out.
+        """
+        means, axes = self.profiles.mean * genes, np.ascontiguousarray(self.axes)
+        along, products = _compare(*block.arrays, labels, genes, means, axes)
+        (own, shared, theirs), n = products.T, sizes[labels]
+        part = np.where(n > 1, 1 / np.maximum(n, 1), 0)  # the cell's, of the mean
+        theirs, shared = theirs - 2 * part * shared + part**2 * own, shared - part * own
+        cosine = shared / np.sqrt(np.maximum(own * theirs, 1e-300))
+        distance = (along**2).sum(axis=1) / (1 - part) ** 2 + axes.shape[1]
+        excess = self.profiles.excess(block, labels, sizes) / (self.profiles.variance.mean() or 1.0)
+        return np.log(np.column_stack([distance, 1.001 - np.clip(cosine, -1, 1), excess + 1]))
 
 
 @kernel()
-def _sums(
-    indptr: ndarray, indices: ndarray, values: ndarray, labels: ndarray, k: int, n_genes: int
-) -> ndarray:
-    sums = np.zeros((k, n_genes, 4))
-    for i in range(len(labels)):
-        own = sums[labels[i]]
-        for e in range(indptr[i], indptr[i + 1]):
-            j, x = indices[e], np.float64(values[e])
-            if x == x:
-                own[j, 0] += 1.0
-                own[j, 2] += x
-                own[j, 3] += x * x
-            else:
-                own[j, 1] += 1.0
-    return sums
-
-
-@kernel()
-def _largest_excess(
+def _compare(
     indptr: ndarray,
     indices: ndarray,
     values: ndarray,
     labels: ndarray,
-    batch: ndarray,
-    shift: ndarray,
-    mean: ndarray,
-    precision: ndarray,
-) -> ndarray:
-    totals, kept = np.zeros(len(labels)), np.empty(GENES)
-    for i in range(len(labels)):
-        kept[:] = 0.0  # rising, so that the first is the one to beat
+    genes: ndarray,
+    means: ndarray,
+    axes: ndarray,
+) -> tuple[ndarray, ndarray]:
+    """Over the `genes` that a cell observed: x - mean along the axes; x·x, x·mean, mean·mean."""
+    (k, p), q = means.shape, axes.shape[1]
+    origins, lengths = np.zeros((k, q)), np.zeros(k)
+    for cluster in range(k):
+        for j in range(p):
+            lengths[cluster] += means[cluster, j] ** 2
+            for axis in range(q):
+                origins[cluster, axis] += means[cluster, j] * axes[j, axis]
+    along, products = np.empty((len(labels), q)), np.zeros((len(labels), 3))
+    for i, cluster in enumerate(labels):
+        for axis in range(q):
+            along[i, axis] = -origins[cluster, axis]
+        products[i, 2] = lengths[cluster]
         for e in range(indptr[i], indptr[i + 1]):
-            excess = values[e] - mean[labels[i], indices[e]]
-            excess -= shift[batch[i], indices[e]] if len(shift) else 0.0
-            square = excess * abs(excess) * precision[labels[i], indices[e]]
-            if square > kept[0]:
-                at = 0
-                while at + 1 < GENES and kept[at + 1] < square:
-                    kept[at] = kept[at + 1]
-                    at += 1
-                kept[at] = square
-        for square in kept:
-            totals[i] += square
-    return totals
+            j, x = indices[e], np.float64(values[e])
+            if not genes[j]:
+                continue
+            if x == x:
+                products[i, 0] += x * x
+                products[i, 1] += x * means[cluster, j]
+            else:
+                x = means[cluster, j]
+                products[i, 2] -= x * x
+            for axis in range(q):
+                along[i, axis] += x * axes[j, axis]
+    return along, products

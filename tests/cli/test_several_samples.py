@@ -58,8 +58,8 @@ def test_random_missing_tiny_and_hundreds_of_batches():
 
 
 def test_variable_genes_are_those_that_vary_within_batches():
-    adata = batches([100, 100], [100, 100]).to_df()
-    adata["g399"] = np.repeat([0, 9], 200)
+    adata = batches([100, 100], [100, 100]).to_df().map(np.log1p)
+    adata["g399"] = np.repeat([0, 4.5], 200)
     adata = anndata.AnnData(adata, pd.DataFrame({"batch": np.repeat([0, 1], 200)}, adata.index))
     for batch, considered in ((None, True), ("batch", False)):
         recipe = rkpod_cli.fit(adata, 2, top_genes=80, batch=batch, copy=True).uns["rkpod"][
@@ -76,7 +76,7 @@ def test_predict_gives_training_cells_their_labels_and_new_batches_their_offsets
     assert "Add --batch" in rkpod("predict", "model.h5ad", path).stderr
     model = rkpod_cli.fit(anndata.read_h5ad(path), batch="batch", copy=True)
     # An old name for a new batch, whose make-up is unlike the fit's.
-    new = in_batch(tissue([150, 0, 10]), "A", seed=9, strength=1.0)
+    new = in_batch(tissue([150, 0, 10], seed=9), "A", seed=9, strength=1.0)
     plain, corrected = (
         rkpod_cli.predict(model, new, batch=batch, copy=True) for batch in (None, "batch")
     )
@@ -99,7 +99,9 @@ def test_the_embedding_is_free_of_the_batch_effect():
 @pytest.fixture
 def inputs():
     """The third lacks the markers of type 0, and the second has its genes in another order."""
-    a, b, c = (in_batch(tissue([60, 40, 30]), name, seed) for seed, name in enumerate("abc"))
+    a, b, c = (
+        in_batch(tissue([60, 40, 30], seed=seed), name, seed) for seed, name in enumerate("abc")
+    )
     a.obs_names = b.obs_names
     a.obs["sample"], b.obs["passed"], c.var["note"] = "mine", True, "x"
     os.mkdir("run")
@@ -140,7 +142,7 @@ def test_inputs_that_do_not_go_together_are_refused(inputs):
 
 
 def test_an_outer_join_filled_with_zeros_is_pointed_out():
-    first, second = tissue([100, 60]), tissue([100, 60])[:, :300]
+    first, second = tissue([100, 60]), tissue([100, 60], seed=1)[:, :300]
     with pytest.warns(RkpodWarning, match="outer join"):
         rkpod_cli.fit(anndata.concat([first, second], join="outer", index_unique="-"))
 

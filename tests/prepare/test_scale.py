@@ -53,7 +53,7 @@ def test_kinds_that_one_threshold_cannot_tell(make, kind):
 
 
 def test_a_close_call_is_said_aloud():
-    values = RNG.poisson(RNG.lognormal(-0.5, 0.5, (90, 1)) * RNG.uniform(0.2, 2, 100))
+    values = np.random.default_rng(0).binomial(2, 0.3, (90, 100))
     with pytest.warns(RkpodWarning, match="logs or shallow fractional counts.*--preprocess"):
         recipe(AnnData(values * RNG.uniform(0.9, 1, values.shape)))
 

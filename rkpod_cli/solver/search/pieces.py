@@ -15,13 +15,20 @@ WARD_CELLS = 1500  # a larger piece is halved across its widest direction
 
 
 def cut_into_pieces(
-    space: Space, resolution: float, at_least: int, rng: np.random.Generator
+    space: Space,
+    resolution: float,
+    at_least: int,
+    drafted: ndarray | None,
+    rng: np.random.Generator,
 ) -> ndarray:
     """Each cell's piece: the graph's communities, split where one hides a group of its own.
 
-    A type with fewer cells than a cell has neighbours forms no community.
+    A type with fewer cells than a cell has neighbours forms no community. So cells that were
+    `drafted` into a small cluster (others have -1) start as a piece.
     """
     labels = _agreed(*(communities(space.graph, resolution, rng) for _ in range(2)))
+    if drafted is not None:
+        labels = renumbered(np.where(drafted < 0, labels, labels.max() + 1 + drafted))
     waiting, pieces = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)], []
     while waiting:
         rows = waiting.pop()

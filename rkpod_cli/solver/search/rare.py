@@ -9,8 +9,9 @@ from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.solver.cells import Baseline, Cells
 from rkpod_cli.solver.descent.tables import nearest_centers
 from rkpod_cli.solver.labelling import Centers
-from rkpod_cli.solver.novelty import Profiles, sums_by_cluster
+from rkpod_cli.solver.profiles import Profiles, less_shift, sums_by_cluster
 from rkpod_cli.solver.search.marker_penalty import MarkerPenalty
+from rkpod_cli.solver.search.space import NEIGHBOURS
 
 FEWEST, ENOUGH = 10, 200  # cells of a cluster, for the search to see it, and to weigh it as a type
 # A cluster below both sizes is topped up less and less: a few odd cells must not outweigh a type.
@@ -24,6 +25,7 @@ class Sample:
     cells: Cells
     rows: ndarray  # sorted positions among all cells
     weights: ndarray  # by row: how many cells it stands for
+    drafted: ndarray | None = None  # by row: its small cluster of the last draft, or -1
 
     @classmethod
     def at_random(cls, cells: Cells, size: int, rng: np.random.Generator) -> "Sample":
@@ -61,7 +63,7 @@ def enriched(
     """
     n, sizes, runner = cells.n_cells, np.bincount(labels), cells.runner
     mu = MarkerPenalty.of_labels(draft.cells, labels, len(sizes), group=False).preferred_centers()
-    sums = sums_by_cluster(draft.cells.matrix, labels, len(sizes))
+    sums = sums_by_cluster(draft.cells.matrix, labels, len(sizes), draft.cells.baseline.shift)
     model = {
         "baseline": draft.cells.baseline,
         "mu": mu,
@@ -70,7 +72,7 @@ def enriched(
     }
     parts = runner.fetch(runner.map(_place, cells.blocks, **model))
     cluster, surprise = map(np.concatenate, zip(*parts, strict=True))
-    weights = np.zeros(n)
+    weights, drafted = np.zeros(n), np.full(n, -1)
     for label in np.unique(cluster):
         own = np.flatnonzero(cluster == label)
         surprise[own] -= np.median(surprise[own])
@@ -78,11 +80,12 @@ def enriched(
         count = int(
             np.ceil(max(len(own) * size / n, worth * min(len(own), ENOUGH), min(len(own), FEWEST)))
         )
+        drafted[own] = label if len(own) * size / n < NEIGHBOURS else -1
         weights[rng.choice(own, count, replace=False)] = len(own) / count
     if worst:
         weights[np.argsort(-surprise, kind="stable")[: min(int(WORST_SHARE * n), MOST_WORST)]] = 1
     rows = np.flatnonzero(weights)
-    return Sample(cells.sample(rows), rows, weights[rows])
+    return Sample(cells.sample(rows), rows, weights[rows], drafted[rows])
 
 
 def _place(
@@ -92,6 +95,6 @@ def _place(
     surprise = (
         np.zeros(block.n_cells)
         if profiles is None
-        else profiles.surprise(block, labels, baseline.shift)
+        else profiles.surprise(less_shift(block, baseline.shift), labels)
     )
     return labels, surprise.astype(np.float32)

@@ -1,0 +1,110 @@
+"""Each cluster's plain mean and variance, and how far a cell rises above them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from rkpod_cli.compute.jit import kernel
+from rkpod_cli.data.matrix import Matrix
+
+GENES = 20  # the most surprising in a cell
+VARIANCE_FLOOR = 0.25  # of the mean over genes: a gene never seen in a cluster is not impossible
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """Both are clusters × genes, with zeros as values."""
+
+    mean: ndarray
+    variance: ndarray
+
+    @classmethod
+    def of(cls, sums: ndarray, sizes: ndarray) -> "Profiles":
+        """From the `sums_by_cluster` of all blocks."""
+        seen = np.maximum(sizes[:, None] - sums[..., 1], 1)
+        mean = sums[..., 2] / seen
+        return cls(mean, np.maximum(sums[..., 3] / seen - mean**2, 0))
+
+    def surprise(self, block: Matrix, labels: ndarray) -> ndarray:
+        """By cell, the log of the sum of its largest squared positive z-scores."""
+        floor = VARIANCE_FLOOR * self.variance.mean() or 1.0
+        model = (self.mean, self.variance, np.zeros(len(self.mean)), floor)
+        return np.log1p(_largest_excess(*block.arrays, labels, *model))
+
+    def excess(self, block: Matrix, labels: ndarray, sizes: ndarray) -> ndarray:
+        """By cell, the sum of the largest squares by which it passes mean + SD and its least value.
+
+        A single molecule of any gene is no news. With `sizes` above 0, each cell is first taken
+        out of its cluster.
+        """
+        return _largest_excess(*block.arrays, labels, self.mean, self.variance, sizes, 0.0)
+
+
+def less_shift(block: Matrix, shift: ndarray | None) -> Matrix:
+    """The block with its batches' δ taken off the stored values. Zeros stay zeros."""
+    if block.batch is None or shift is None:
+        return block
+    own = shift[np.repeat(block.batch, np.diff(block.indptr)), block.indices]
+    return Matrix(block.indptr, block.indices, (block.values - own).astype("f4"), block.n_genes)
+
+
+def sums_by_cluster(
+    block: Matrix, labels: ndarray, k: int, shift: ndarray | None = None
+) -> ndarray:
+    """Clusters × genes × 4: non-zero entries, NaN entries, their sum and their sum of squares."""
+    return _sums(*less_shift(block, shift).arrays, labels.astype(np.int32), k, block.n_genes)
+
+
+@kernel()
+def _sums(
+    indptr: ndarray, indices: ndarray, values: ndarray, labels: ndarray, k: int, n_genes: int
+) -> ndarray:
+    sums = np.zeros((k, n_genes, 4))
+    for i in range(len(labels)):
+        own = sums[labels[i]]
+        for e in range(indptr[i], indptr[i + 1]):
+            j, x = indices[e], np.float64(values[e])
+            if x == x:
+                own[j, 0] += 1.0
+                own[j, 2] += x
+                own[j, 3] += x * x
+            else:
+                own[j, 1] += 1.0
+    return sums
+
+
+@kernel()
+def _largest_excess(
+    indptr: ndarray,
+    indices: ndarray,
+    values: ndarray,
+    labels: ndarray,
+    means: ndarray,
+    variances: ndarray,
+    sizes: ndarray,
+    floor: float,
+) -> ndarray:
+    """With a `floor` of variance, for `surprise`; with none, for `excess`."""
+    totals, kept = np.zeros(len(labels)), np.empty(GENES)
+    for i, label in enumerate(labels):
+        kept[:] = 0.0  # rising, so that the first is the one to beat
+        least, n = np.inf, sizes[label]
+        for e in range(indptr[i], indptr[i + 1]):
+            least = values[e] if values[e] < least else least
+        for e in range(indptr[i], indptr[i + 1]):
+            x, mean, variance = values[e], means[label, indices[e]], variances[label, indices[e]]
+            if n > 1:
+                variance = max(variance - (x - mean) ** 2 / (n - 1), 0.0) * n / (n - 1)
+                mean -= (x - mean) / (n - 1)
+            excess = x - mean if floor else x - max(mean + np.sqrt(variance), least)
+            square = excess * abs(excess) / (variance + floor if floor else 1.0)
+            if square > kept[0]:
+                at = 0
+                while at + 1 < GENES and kept[at + 1] < square:
+                    kept[at] = kept[at + 1]
+                    at += 1
+                kept[at] = square
+        for square in kept:
+            totals[i] += square
+    return totals
