@@ -15,7 +15,7 @@ demo: install
 install: $(VENV)/installed
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q -rs -n auto --maxprocesses 4
 
 test-new-stack:
 	@test -n "$(NEW_PYTHON)" || { echo "No Python 3.12 or later was found. Set NEW_PYTHON."; exit 1; }

@@ -7,11 +7,20 @@ from rkpod_cli.errors import RkpodError, RkpodWarning
 
 if TYPE_CHECKING:
     from rkpod_cli import pl
-    from rkpod_cli.api import fit, predict, select_lambda
+    from rkpod_cli.api import fit, markers, predict, select_lambda
     from rkpod_cli.estimator import RegularizedKPOD
 
-__version__ = "0.1.0"
-__all__ = ["RegularizedKPOD", "RkpodError", "RkpodWarning", "fit", "pl", "predict", "select_lambda"]
+__version__ = "0.2.0"
+__all__ = [
+    "RegularizedKPOD",
+    "RkpodError",
+    "RkpodWarning",
+    "fit",
+    "markers",
+    "pl",
+    "predict",
+    "select_lambda",
+]
 
 
 def __getattr__(name: str) -> Any:

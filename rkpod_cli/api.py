@@ -1,7 +1,9 @@
 """The commands as functions on an AnnData, in scanpy's manner."""
 
-from collections.abc import Sequence
+import reprlib
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from inspect import signature
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,16 +18,18 @@ from rkpod_cli.compute.runner import Runner
 from rkpod_cli.compute.threads import thread_count
 from rkpod_cli.data.dataset import Dataset
 from rkpod_cli.data.matrix_choice import MatrixChoice, warn_about_names
-from rkpod_cli.errors import RkpodError, warn
+from rkpod_cli.errors import RkpodError, recording, warn
 from rkpod_cli.io.read import read_model
 from rkpod_cli.options import DEFAULT_KEY, CellChoice, PrepareOptions, SolveOptions, take
 from rkpod_cli.prepare.screen import Screened, screen
 from rkpod_cli.results.fields import result_fields
+from rkpod_cli.results.markers import MARKERS, marker_table
 from rkpod_cli.results.model import Model
 from rkpod_cli.results.ownership import Names, check_key
 from rkpod_cli.results.result import Result
 
 
+@recording()
 def fit(
     adata: AnnData,
     k: int | str = SolveOptions.k,
@@ -103,7 +107,8 @@ def fit(
     arguments = dict(locals())
     _check_target(adata, key_added, copy)
     data, screened, preparing, solving, runner = _job(adata, arguments)
-    return _store(adata, data, pipeline.fit(screened, preparing, solving, runner), key_added, copy)
+    result = pipeline.fit(screened, preparing, solving, runner)
+    return _store(adata, data, result.logged(_call(fit, arguments), []), key_added, copy)
 
 
 def select_lambda(adata: AnnData, k: int | str = SolveOptions.k, **options: Any) -> pd.DataFrame:
@@ -116,13 +121,14 @@ def select_lambda(adata: AnnData, k: int | str = SolveOptions.k, **options: Any)
     One row per λ, with the columns `lambda`, `genes`, `clusters`, `loss`, `criterion`, `se` and
     `chosen`, which is true in one row.
     """
-    defaults = fit.__kwdefaults__ or {}
+    defaults = _defaults(fit)
     for name in options:
         if name not in defaults or name in ("key_added", "copy", "lam", "n_genes", "refit"):
             raise TypeError(f"select_lambda() got an unexpected keyword argument {name!r}")
     return pipeline.select_lambda(*_job(adata, defaults | options | {"k": k})[1:])[-1]
 
 
+@recording()
 def predict(
     model: AnnData | str | PathLike[str],
     adata: AnnData,
@@ -162,6 +168,7 @@ def predict(
     -------
     `None`, or the copy, with the fields that `fit` sets.
     """
+    arguments = dict(locals())
     _check_target(adata, key_added, copy)
     fitted = (
         Model.from_uns(model.uns, key)
@@ -175,7 +182,32 @@ def predict(
     runner = Runner(thread_count(threads))
     screened = screen(data, declared, runner, fitted.recipe.genes)
     result = pipeline.predict(fitted, screened, declared, unknown, runner)
-    return _store(adata, data, result, key_added, copy)
+    return _store(adata, data, result.logged(_call(predict, arguments), []), key_added, copy)
+
+
+def markers(adata: AnnData, *, key: str | None = None, top: int = MARKERS) -> pd.DataFrame:
+    """The table of `--markers`, for a fitted AnnData: up to `top` genes per cluster, best first.
+
+    Returns
+    -------
+    The columns `cluster`, `gene`, `log2_fold_change`, `detected_in`, `detected_out` and `selected`.
+    """
+    return marker_table(Model.from_uns(adata.uns, key), top)
+
+
+def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
+    parameters = signature(function).parameters.values()
+    return {own.name: own.default for own in parameters if own.default is not own.empty}
+
+
+def _call(function: Callable[..., Any], arguments: dict[str, Any]) -> str:
+    """The call as text, with the arguments that differ from their defaults."""
+    given = (
+        (name, reprlib.repr(arguments[name]), default)
+        for name, default in _defaults(function).items()
+    )
+    changed = [f"{name}={text}" for name, text, default in given if text != reprlib.repr(default)]
+    return f"rkpod_cli.{function.__name__}({', '.join(['…', *changed])})"
 
 
 def _check_target(adata: AnnData, key: str, copy: bool) -> None:

@@ -1,7 +1,9 @@
 """The errors and the warning that rkpod raises; each message names the cause and the fix."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class RkpodError(ValueError):
@@ -16,7 +18,26 @@ class RkpodWarning(UserWarning):
     """The run goes on, but its result may not be what the user meant."""
 
 
+_SAID: ContextVar[list[str] | None] = ContextVar("said", default=None)
+
+
+@contextmanager
+def recording() -> Iterator[None]:
+    """Keep the warnings of a run, for `warnings_so_far`."""
+    token = _SAID.set([])
+    try:
+        yield
+    finally:
+        _SAID.reset(token)
+
+
+def warnings_so_far() -> list[str]:
+    return list(_SAID.get() or [])
+
+
 def warn(message: str) -> None:
+    if (said := _SAID.get()) is not None:
+        said.append(message)
     warnings.warn(message, RkpodWarning, stacklevel=3)
 
 

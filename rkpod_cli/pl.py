@@ -1,6 +1,6 @@
 """Figures of a fitted AnnData, as `rkpod plot` draws them.
 
-Each function returns a matplotlib Figure. `save` also writes it, as PNG, PDF or SVG.
+Each function but `report` returns a matplotlib Figure. `save` also writes it, as PNG, PDF or SVG.
 """
 
 from collections.abc import Sequence
@@ -14,18 +14,20 @@ from matplotlib.figure import Figure
 from rkpod_cli.compute.threads import thread_count
 from rkpod_cli.errors import RkpodError
 from rkpod_cli.io.figure import check_figure, save_figure
+from rkpod_cli.io.page import check_page, save_page
 from rkpod_cli.plots.choice_of_k import draw_choice_of_k
 from rkpod_cli.plots.embedding import fitted_choice, stored_or_computed
 from rkpod_cli.plots.genes import draw_genes
 from rkpod_cli.plots.heatmap import draw_heatmap
 from rkpod_cli.plots.path import draw_path
 from rkpod_cli.plots.states import draw_states
-from rkpod_cli.plots.style import cluster_colors
+from rkpod_cli.plots.style import model_colors
 from rkpod_cli.plots.umap import draw_umap
-from rkpod_cli.results.fields import UMAP_KEY, colors_key
+from rkpod_cli.report.page import render
+from rkpod_cli.results.fields import UMAP_KEY
 from rkpod_cli.results.model import Model, find_key
 
-__all__ = ["genes", "heatmap", "k", "path", "states", "umap"]
+__all__ = ["genes", "heatmap", "k", "path", "report", "states", "umap"]
 
 Keys = str | Sequence[str] | None
 Save = str | PathLike[str] | None
@@ -72,7 +74,7 @@ def genes(adata: AnnData, *, key: str | None = None, top: int = 15, save: Save =
 def heatmap(
     adata: AnnData, *, key: str | None = None, top: int | None = None, save: Save = None
 ) -> Figure:
-    """The `top` leading genes of each cluster: colour is the centre, area the detection rate."""
+    """The `top` leading genes of each cluster: colour is the mean, area the detection rate."""
     return _saved(draw_heatmap(*_fit(adata, key), top), save)
 
 
@@ -81,7 +83,7 @@ def k(adata: AnnData, *, key: str | None = None, save: Save = None) -> Figure:
     model = Model.from_uns(adata.uns, key)
     if model.hierarchy is None:
         raise RkpodError("This fit holds no evidence about k. Fit again with -k auto.")
-    return _saved(draw_choice_of_k(model, model.hierarchy, _colors(adata, key, model)), save)
+    return _saved(draw_choice_of_k(model, model.hierarchy, model_colors(adata, key, model)), save)
 
 
 def path(adata: AnnData, *, key: str | None = None, save: Save = None) -> Figure:
@@ -95,6 +97,26 @@ def path(adata: AnnData, *, key: str | None = None, save: Save = None) -> Figure
     return _saved(draw_path(model.path, model.params["criterion"]), save)
 
 
+def report(
+    adata: AnnData,
+    *,
+    key: str | None = None,
+    layer: str | None = None,
+    use_raw: bool = False,
+    random_state: int = 0,
+    threads: int | None = None,
+    save: Save = None,
+) -> str:
+    """The page of `rkpod report`, as HTML. `save` also writes it."""
+    key = find_key(adata.uns, key)
+    data = fitted_choice(adata.uns, [key], layer, use_raw).from_anndata(adata)
+    page = render(adata, data, key, "AnnData", random_state, thread_count(threads))
+    if save is not None:
+        check_page(Path(save))
+        save_page(page, Path(save))
+    return page
+
+
 def _keys(adata: AnnData, key: Keys) -> list[str]:
     return [key] if isinstance(key, str) else list(key or [find_key(adata.uns, None)])
 
@@ -105,14 +127,7 @@ def _fit(adata: AnnData, key: str | None) -> tuple[Model, list[str]]:
         raise RkpodError(
             "This fit selected no gene, so there is none to draw. Fit with a lower --lambda."
         )
-    return model, _colors(adata, key, model)
-
-
-def _colors(adata: AnnData, key: str | None, model: Model) -> list[str]:
-    key, count = find_key(adata.uns, key), len(model.sizes)
-    if "prefix" in model.params:  # the colours go on to the cells that were left out
-        count = max(count, len(adata.uns.get(colors_key(key), [])))
-    return cluster_colors(adata.uns, key, count)[: len(model.sizes)]
+    return model, model_colors(adata, key, model)
 
 
 def _saved(figure: Figure, save: Save) -> Figure:

@@ -17,6 +17,7 @@ LAYERS = {
         "results",
         "pipeline",
         "io plots",
+        "report",
         "api estimator pl",
         "cli",
     ],

@@ -7,24 +7,13 @@ import click
 
 from rkpod_cli.errors import listed
 from rkpod_cli.io.input import Input
-from rkpod_cli.options import PrepareOptions
-from rkpod_cli.prepare.recipe import Recipe
 from rkpod_cli.prepare.screen import Screening
 from rkpod_cli.results.agreement import agreement
+from rkpod_cli.results.decisions import Lines, decisions
+from rkpod_cli.results.markers import leading
 from rkpod_cli.results.result import Result
 
-Lines = list[tuple[str, str]]
 MOST_CLUSTERS = 25  # listed one by one
-PREPROCESS = {
-    "counts": "counts: normalised by depth, then log1p",
-    "log": "log values: not normalised again",
-    "none": "used as they are",
-}
-MISSING = {
-    "dropout": "dropout: a zero is mostly missing, with weight {weight:g}",
-    "zeros": "zeros: a zero is missing",
-    "nan": "nan: only NaN is missing",
-}
 
 
 def show(lines: Lines) -> None:
@@ -56,7 +45,7 @@ def summarise(
         "objective": model.objective,
         "cluster_sizes": result.labels.sizes(len(model.sizes)).tolist(),
         "n_undecided": int((result.labels.margin == 0).sum()),
-        "leading_genes": [list(genes[positions]) for positions in model.markers(5)],
+        "leading_genes": [list(genes[positions]) for positions in leading(model, 5)],
         "params": model.params,
         "key": key,
         "files": [str(path) for path in files],
@@ -79,27 +68,10 @@ def describe_input(source: Input, screening: Screening) -> Lines:
     return [("input", shape)] + [("note", note) for note in source.notes + screening.notes]
 
 
-def describe_recipe(recipe: Recipe, asked: PrepareOptions) -> Lines:
-    def auto(flag: str) -> str:
-        return f" (auto; see --{flag})" if getattr(asked, flag) == "auto" else ""
-
-    return [
-        ("values", PREPROCESS[recipe.preprocess] + auto("preprocess")),
-        (
-            "genes",
-            f"{len(recipe.considered):,} considered: {recipe.gene_rule} (see --top-genes, "
-            "--mask-var)",
-        ),
-        ("missing", MISSING[recipe.missing].format(weight=recipe.zero_weight) + auto("missing")),
-    ]
-
-
-def describe(
-    source: Input, result: Result, summary: dict[str, Any], asked: PrepareOptions | None
-) -> Lines:
-    """The account of a fit; or of a prediction, where nothing was `asked` of the preparation."""
+def describe(source: Input, result: Result, summary: dict[str, Any], predicted: bool) -> Lines:
+    """The account of a fit, or of a prediction."""
     lines, params = describe_input(source, result.screening), result.model.params
-    if asked is None:
+    if predicted:
         found = (
             f"{summary['n_selected_found']:,} of the model's {summary['n_selected']:,} "
             "selected genes"
@@ -115,20 +87,12 @@ def describe(
         if "restrict_to" in params:
             cells = f"{summary['n_labelled']:,} cells, by {params['restrict_to']}"
             lines.append(("restricted", f"to {cells}"))
-        lines += describe_recipe(result.model.recipe, asked)
-        lines.append(("", f"{result.missing_share:.1%} of the considered values"))
-        if params["k_from"] == "auto":
-            others = f"; next best {listed(summary['next_best_k'])}" * bool(summary["next_best_k"])
-            lines.append(("k", f"{params['k']}{others} (auto; see -k, and plot --kind k)"))
-        if params["search"] == "objective":
-            lines.append(("search", "for the lowest objective (see --search)"))
-        how = {"fixed": "", "n_genes": " for --n-genes"}.get(
-            params["lambda_from"], f" by {params['criterion']} (auto; see --lambda, --n-genes)"
-        )
-        lines.append(("λ", f"{params['lambda']:.4g}{how}"))
-        lines.append(
-            ("selected", f"{summary['n_selected']:,} genes, with --penalty {params['penalty']}")
-        )
+        settled = decisions(result.model)
+        lines += [
+            *settled[:3],
+            ("", f"{result.missing_share:.1%} of the considered values"),
+            *settled[3:],
+        ]
     clusters = list(zip(summary["cluster_sizes"], summary["leading_genes"], strict=True))
     width = len(f"{max(summary['cluster_sizes']):,}")
     for name, (size, genes) in zip(result.model.names, clusters[:MOST_CLUSTERS], strict=False):
@@ -141,7 +105,7 @@ def describe(
         lines.append(("batches", f"{len(batches.names):,}, by {params['batch']}"))
         shown = enumerate(result.model.names[:MOST_CLUSTERS])
         lines += [("", f"cluster {name}: {batches.make_up(at) or 'none'}") for at, name in shown]
-    if asked is None and "n_novel" in summary:
+    if predicted and "n_novel" in summary:
         state = "labelled unknown" if result.mark_unknown else "see --unknown"
         lines.append(("novel", f"{summary['n_novel']:,} cells are unlike their cluster ({state})"))
     if "ari" in summary:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shlex
 import signal
 import sys
 import warnings
@@ -10,8 +11,9 @@ from typing import Any
 import click
 
 from rkpod_cli.compute.threads import limit_libraries, thread_count
-from rkpod_cli.errors import OptionError, RkpodError, RkpodWarning
+from rkpod_cli.errors import OptionError, RkpodError, RkpodWarning, recording
 
+TYPED = "rkpod.typed"  # in the context: the command line
 # How a memory cap shows when it stops a library from loading or a thread from starting.
 STARVED = ("failed to map segment", "Cannot allocate memory", "can't start new thread")
 
@@ -34,6 +36,10 @@ class Command(click.Command):
             with formatter.section(heading):
                 formatter.write_dl(records)
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[TYPED] = shlex.join(["rkpod", str(self.name), *args])
+        return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
         # An exception, unlike the default handler, lets temporary files be removed.
         previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
@@ -41,7 +47,7 @@ class Command(click.Command):
             if "threads" in ctx.params:
                 ctx.params["threads"] = thread_count(ctx.params["threads"])
                 limit_libraries(ctx.params["threads"])
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), recording():
                 _show_only_our_warnings()
                 return super().invoke(ctx)
         except OptionError as error:

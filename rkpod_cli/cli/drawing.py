@@ -7,14 +7,14 @@ from anndata import AnnData
 from matplotlib.figure import Figure
 
 from rkpod_cli import pl
-from rkpod_cli.cli.account import Lines
-from rkpod_cli.io.input import Request
+from rkpod_cli.io.input import Input, Request
 from rkpod_cli.io.read import read, read_stored_uns
 from rkpod_cli.io.store import read_obsm
 from rkpod_cli.io.targets import check_store
 from rkpod_cli.io.write import write_results
 from rkpod_cli.plots.embedding import fitted_choice, stored_or_computed
 from rkpod_cli.plots.umap import draw_umap
+from rkpod_cli.results.decisions import Lines
 from rkpod_cli.results.fields import UMAP_KEY, Fields
 from rkpod_cli.results.model import find_key, is_model
 
@@ -36,16 +36,10 @@ def draw(
         return getattr(pl, kind)(AnnData(uns=uns), key=keys[0] if keys else None, **size), []
     keys = keys or (find_key(uns, None),)
     columns = tuple(dict.fromkeys(filter(None, (*keys, truth, order_by))))
-    batch = [entry["params"].get("batch") for entry in uns.values() if is_model(entry)]
-    choice = fitted_choice(uns, keys, settings["layer"], settings["use_raw"])
-    source = read(
-        path, Request(choice, transpose=False, columns=columns, uns=uns, if_present=tuple(batch))
-    )
+    source = open_fitted(path, uns, keys, columns, settings["layer"], settings["use_raw"])
     adata = source.adata
     if order_by is not None:
         return pl.states(adata, order_by, key=keys, truth=truth), []
-    if (stored := read_obsm(path, UMAP_KEY)) is not None:
-        adata.obsm[UMAP_KEY] = stored
     if store_embedding and UMAP_KEY not in adata.obsm:
         check_store(path)
     points, computed = stored_or_computed(
@@ -58,3 +52,24 @@ def draw(
     elif computed:
         origin = "computed from the fit; --store-embedding saves it"
     return draw_umap(adata, points, list(keys), truth), [("embedding", origin)]
+
+
+def open_fitted(
+    path: Path,
+    uns: dict[str, Any],
+    keys: tuple[str, ...],
+    columns: tuple[str, ...],
+    layer: str | None,
+    use_raw: bool,
+    annotated: bool = False,
+) -> Input:
+    """With its embedding, its batches and the given annotations; or if `annotated`, all of them."""
+    batches = tuple(entry["params"].get("batch") for entry in uns.values() if is_model(entry))
+    choice = fitted_choice(uns, keys, layer, use_raw)
+    source = read(
+        path,
+        Request(choice, False, columns=columns, if_present=None if annotated else batches, uns=uns),
+    )
+    if (stored := read_obsm(path, UMAP_KEY)) is not None:
+        source.adata.obsm[UMAP_KEY] = stored
+    return source

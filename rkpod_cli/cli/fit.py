@@ -46,4 +46,4 @@ def fit(**arguments: Any) -> None:
         screened = screen(source.data, preparing, runner)
         outputs.check(source, screened.screening)
         result = pipeline.fit(screened, preparing, solving, runner)
-    outputs.deliver(source, result, preparing)
+    outputs.deliver(source, result)

@@ -259,6 +259,18 @@ solver = together(
     seed,
     machines,
 )
+embedding = together(
+    option(
+        "Embedding",
+        "--seed",
+        type=click.IntRange(0, 2**32 - 1),
+        default=0,
+        help="One seed gives one embedding.",
+    ),
+    option("Embedding", "--threads", type=int, help="Threads for all numerical work."),
+    option("Embedding", "--layer", metavar="NAME", help="Embed this layer, not the fitted matrix."),
+    option("Embedding", "--use-raw", is_flag=True, help="Embed .raw, not the fitted matrix."),
+)
 quiet = option(
     "Output", "-q", "--quiet", is_flag=True, help="No progress or account; warnings remain."
 )
@@ -291,6 +303,13 @@ results = together(
         type=PATH,
         metavar="FILE",
         help="A table of the selected genes: score, cluster marked, centres and detection rates.",
+    ),
+    option(
+        "Output",
+        "--markers",
+        type=PATH,
+        metavar="FILE",
+        help="A table of each cluster's best markers, with fold changes and detection rates.",
     ),
     option(
         "Output",

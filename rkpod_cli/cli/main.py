@@ -11,6 +11,7 @@ from rkpod_cli import __version__
 from rkpod_cli.cli.fit import fit
 from rkpod_cli.cli.plot import plot
 from rkpod_cli.cli.predict import predict
+from rkpod_cli.cli.report import report
 from rkpod_cli.cli.select_lambda import select_lambda
 from rkpod_cli.cli.simulate import simulate
 
@@ -35,7 +36,7 @@ class Group(click.Group):
 
 @click.group(
     cls=Group,
-    commands=[fit, select_lambda, predict, plot, simulate],
+    commands=[fit, select_lambda, predict, report, plot, simulate],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="rkpod")

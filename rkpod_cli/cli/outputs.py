@@ -1,6 +1,7 @@
 """What `fit` and `predict` write: planned and checked before the work, delivered after it."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import click
 
 from rkpod_cli.cli import account
+from rkpod_cli.cli.command import TYPED
 from rkpod_cli.errors import OptionError
 from rkpod_cli.io import default_output
 from rkpod_cli.io.annotations import with_annotations_moved
@@ -17,14 +19,15 @@ from rkpod_cli.io.read import format_of
 from rkpod_cli.io.table.write import center_table, label_table, write_table
 from rkpod_cli.io.targets import check_apart, check_store, check_table, names_store
 from rkpod_cli.io.write import write_anndata, write_results
-from rkpod_cli.options import PrepareOptions
 from rkpod_cli.prepare.screen import Screening
 from rkpod_cli.results.agreement import truth_codes
 from rkpod_cli.results.fields import model_anndata, result_fields
+from rkpod_cli.results.markers import marker_table
+from rkpod_cli.results.model import Model
 from rkpod_cli.results.ownership import check_key
 from rkpod_cli.results.result import Result
 
-STORES, TABLES = ("output", "model"), ("labels", "centers", "genes")
+STORES, TABLES = ("output", "model"), ("labels", "centers", "genes", "markers")
 
 
 @dataclass(frozen=True)
@@ -85,18 +88,16 @@ class Outputs:
         if self.truth is not None:
             truth_codes(source.adata.obs, self.truth)
 
-    def deliver(
-        self, source: Input, result: Result, preparing: PrepareOptions | None = None
-    ) -> None:
-        """`preparing` is None for a prediction."""
+    def deliver(self, source: Input, result: Result, predicted: bool = False) -> None:
         source.check_unchanged()
+        result = result.logged(click.get_current_context().meta[TYPED], source.notes)
         # Streams come last: a reader that closes one early must not cost the user a file.
         files = [name for name, path in self.paths.items() if not is_stream(path)]
         for name in sorted(files, key=lambda name: name in STORES):
             self._write(name, source, result)
         summary = account.summarise(source, result, self.truth, self.key, list(self.paths.values()))
         if not self.quiet:
-            account.show(account.describe(source, result, summary, preparing))
+            account.show(account.describe(source, result, summary, predicted))
         for name in self.paths.keys() - files:
             self._write(name, source, result)
         if self.as_json:
@@ -118,7 +119,12 @@ class Outputs:
             table = label_table(source.adata.obs_names, result.categorical())
             write_table(table if source.store else table.drop(result.screening.non_cells), path)
         else:
-            write_table(center_table(model) if name == "centers" else model.gene_table(), path)
+            tables: dict[str, Callable[[Model], Any]] = {
+                "centers": center_table,
+                "genes": Model.gene_table,
+                "markers": marker_table,
+            }
+            write_table(tables[name](model), path)
 
 
 def _json_labels(result: Result) -> list[Any]:

@@ -64,18 +64,7 @@ KINDS = {
     is_flag=True,
     help="Save a computed UMAP in INPUT, as obsm['X_umap'].",
 )
-@flags.option(
-    "Embedding",
-    "--seed",
-    type=click.IntRange(0, 2**32 - 1),
-    default=0,
-    help="One seed gives one embedding.",
-)
-@flags.option("Embedding", "--threads", type=int, help="Threads for all numerical work.")
-@flags.option(
-    "Embedding", "--layer", metavar="NAME", help="Embed this layer, not the fitted matrix."
-)
-@flags.option("Embedding", "--use-raw", is_flag=True, help="Embed .raw, not the fitted matrix.")
+@flags.embedding
 @flags.quiet
 def plot(
     source: Path, output: Path, kind: str, keys: tuple[str, ...], quiet: bool, **arguments: Any

@@ -54,4 +54,4 @@ def predict(fitted: Path, key: str | None, unknown: bool, **arguments: Any) -> N
         screened = screen(source.data, preparing, runner, model.recipe.genes)
         outputs.check(source, screened.screening)
         result = pipeline.predict(model, screened, preparing, unknown, runner)
-    outputs.deliver(source, result)
+    outputs.deliver(source, result, predicted=True)

@@ -38,6 +38,7 @@ def select_lambda(value: bool, plot: Path | None, **arguments: Any) -> None:
     from rkpod_cli.io.figure import check_figure, save_figure
     from rkpod_cli.io.table.write import write_table
     from rkpod_cli.prepare.screen import screen
+    from rkpod_cli.results.decisions import preparation
 
     if plot:
         check_figure(plot)
@@ -51,9 +52,7 @@ def select_lambda(value: bool, plot: Path | None, **arguments: Any) -> None:
 
         save_figure(draw_path(path, solving.criterion), plot)
     if not arguments["quiet"]:
-        lines = account.describe_input(source, screened.screening) + account.describe_recipe(
-            recipe, preparing
-        )
+        lines = account.describe_input(source, screened.screening) + preparation(recipe)
         lines += [("k", f"{k} (auto; see -k)")] * (solving.k == "auto")
         lines.append(
             ("λ", f"{chosen['lambda']:.4g} by {solving.criterion}; {chosen['genes']:,} genes")

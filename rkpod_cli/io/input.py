@@ -30,7 +30,7 @@ class Request:
     transpose: bool | None = None  # None: cells × genes, unless the names say otherwise
     genome: str | None = None
     columns: tuple[str, ...] = ()  # the obs columns that the command needs
-    if_present: tuple[str, ...] = ()  # and those that it can do without
+    if_present: tuple[str, ...] | None = ()  # and those that it can do without; None for all
     whole: bool = False  # load a store, and do not stream it
     uns: dict[str, Any] | None = None  # a store's uns, where the command has read it already
 

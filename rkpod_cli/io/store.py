@@ -125,9 +125,8 @@ def read_store(path: Path, request: Request) -> Input:
         snapshot = Snapshot(path, element)
         rows = _rows(path, element, root[element])
         columns = column_order(root["obs"])
-        wanted = [
-            name for name in columns if name in (*request.columns, *request.if_present, SAMPLE)
-        ]
+        optional = columns if request.if_present is None else request.if_present
+        wanted = [name for name in columns if name in (*request.columns, *optional, SAMPLE)]
         uns = read_uns(root) if request.uns is None else request.uns
         adata = AnnData(obs=_frame(root["obs"], wanted), var=_frame(root["var"]), uns=uns)
         if adata.n_obs != rows.shape[0]:

@@ -7,6 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from rkpod_cli.plots import style
 from rkpod_cli.results.hierarchy import Hierarchy
+from rkpod_cli.results.markers import leading
 from rkpod_cli.results.model import Model
 from rkpod_cli.results.palette import OKABE_ITO
 
@@ -17,7 +18,7 @@ def draw_choice_of_k(model: Model, hierarchy: Hierarchy, colors: list[str]) -> F
     _draw_evidence(curve, hierarchy, k, model.params.get("k_from") == "auto")
     names = [
         f"{style.text(name)} ({size:,})  {', '.join(map(style.text, model.genes[markers]))}"
-        for name, size, markers in zip(model.names, model.sizes, model.markers(2), strict=True)
+        for name, size, markers in zip(model.names, model.sizes, leading(model, 2), strict=True)
     ]
     _draw_joins(tree, hierarchy.joins, names, colors)
     return figure

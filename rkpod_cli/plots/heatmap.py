@@ -1,9 +1,11 @@
-"""The leading genes by cluster: colour is the centre, and the square's area the detection rate."""
+"""The leading genes by cluster: colour is the mean, and the square's area the detection rate."""
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from rkpod_cli.errors import RkpodError
 from rkpod_cli.plots import style
+from rkpod_cli.results.markers import cluster_means, leading
 from rkpod_cli.results.model import Model
 
 CELL = 0.2  # inches a gene or cluster
@@ -13,9 +15,12 @@ GENES_SHOWN = 60
 
 def draw_heatmap(model: Model, colors: list[str], top: int | None) -> Figure:
     k = len(model.sizes)
-    markers = model.markers(top or int(np.clip(GENES_SHOWN // k, 1, 8)))
+    markers = leading(model, top or int(np.clip(GENES_SHOWN // k, 1 + (k <= 40), 8)))
     genes = [gene for own in markers for gene in own]
-    deviation = (model.centers.values - model.offset)[:, genes]
+    if not genes:
+        raise RkpodError("This fit has one cluster, so it has no markers to draw.")
+    means = cluster_means(model)
+    deviation = (means - np.average(means, axis=0, weights=model.sizes))[:, genes]
 
     # Sizes are in inches, so that squares fit their cells; labels spill into the tight margin.
     width, height = CELL * len(genes), CELL * (k + 0.6)
@@ -67,7 +72,7 @@ def draw_heatmap(model: Model, colors: list[str], top: int | None) -> Figure:
     bar = figure.colorbar(
         squares, figure.add_axes(box(left, top_edge - 0.25, 1.4, 0.1)), orientation="horizontal"
     )
-    bar.ax.set_title("centre − gene mean", fontsize=8)
+    bar.ax.set_title("cluster mean − gene mean", fontsize=8)
     bar.ax.tick_params(labelsize=7)
     key, rates = (
         figure.add_axes(box(left, top_edge - 1.0, 1.4, CELL)),

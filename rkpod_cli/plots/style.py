@@ -15,6 +15,7 @@ from rkpod_cli.errors import RkpodError
 from rkpod_cli.options import MAX_K
 from rkpod_cli.results.agreement import truth_codes
 from rkpod_cli.results.fields import colors_key
+from rkpod_cli.results.model import Model, find_key
 from rkpod_cli.results.palette import palette
 
 UNLABELLED = "#dddddd"
@@ -138,3 +139,10 @@ def colored_by(
     scatter(axes, points, to_rgba_array([*colors, UNLABELLED])[codes], n_placed(points))
     legend(axes, [(text(name), color, "o") for name, color in zip(names, colors, strict=True)])
     axes.set_title(text(key), fontsize=10)
+
+
+def model_colors(adata: AnnData, key: str | None, model: Model) -> list[str]:
+    key, count = find_key(adata.uns, key), len(model.sizes)
+    if "prefix" in model.params:  # the colours go on to the cells that were left out
+        count = max(count, len(adata.uns.get(colors_key(key), [])))
+    return cluster_colors(adata.uns, key, count)[: len(model.sizes)]

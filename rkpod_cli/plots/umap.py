@@ -4,10 +4,12 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from rkpod_cli.errors import RkpodError
 from rkpod_cli.plots import style
 from rkpod_cli.plots.matching import match_clusters, scored_title
+from rkpod_cli.results.model import is_model
 
 SHAPES = "o^sDvPX*<>phd"
 
@@ -28,10 +30,36 @@ def draw_umap(adata: AnnData, points: np.ndarray, keys: list[str], truth: str | 
             style.colored_by(axes, points, adata, key)
         else:
             _against_truth(axes, points, adata, key, truth)
+        if is_model(adata.uns.get(key)):
+            _number(axes, points, *style.groups(adata, key)[:2])
         axes.set(xticks=[], yticks=[])
         axes.set_xlabel("UMAP 1", fontsize=9)
         axes.set_ylabel("UMAP 2", fontsize=9)
     return figure
+
+
+def _number(axes: Axes, points: np.ndarray, codes: np.ndarray, names: list[str]) -> None:
+    halo = [withStroke(linewidth=2.5, foreground="white")]
+    for code, name in enumerate(names[: style.LEGEND_MOST]):
+        if (place := label_place(points[codes == code])) is not None:
+            axes.annotate(
+                style.text(name),
+                place,
+                ha="center",
+                va="center",
+                fontsize=8,
+                weight="bold",
+                path_effects=halo,
+            )
+
+
+def label_place(points: np.ndarray) -> tuple[float, float] | None:
+    """The cell nearest to a cluster's median, which itself may lie between two islands."""
+    points = points[np.isfinite(points[:, 0]), :2]
+    if not len(points):
+        return None
+    x, y = points[((points - np.median(points, axis=0)) ** 2).sum(axis=1).argmin()]
+    return float(x), float(y)
 
 
 def _against_truth(axes: Axes, points: np.ndarray, adata: AnnData, key: str, truth: str) -> None:

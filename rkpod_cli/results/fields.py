@@ -77,7 +77,8 @@ def model_anndata(model: Model, key: str) -> AnnData:
     """The content of a model file: the considered genes, and no cells."""
     var = pd.DataFrame(index=pd.Index(model.genes, dtype=object))
     adata = AnnData(obs=pd.DataFrame(index=pd.Index([], dtype=object)), var=var)
-    _gene_fields(model, key, np.arange(len(var)), len(var)).add_to(adata)
+    # The log may name cells.
+    _gene_fields(replace(model, log=None), key, np.arange(len(var)), len(var)).add_to(adata)
     return adata
 
 

@@ -13,6 +13,7 @@ from rkpod_cli.options import DEFAULT_KEY
 from rkpod_cli.prepare.recipe import Recipe
 from rkpod_cli.results.batches import Batches
 from rkpod_cli.results.hierarchy import Hierarchy
+from rkpod_cli.results.log import Log
 from rkpod_cli.solver.labelling import Centers
 from rkpod_cli.solver.novelty import SIGNS, Novelty
 from rkpod_cli.solver.profiles import Profiles
@@ -36,6 +37,7 @@ class Model:
     hierarchy: Hierarchy | None  # not in format 1, nor where the search for types did not run
     novelty: Novelty | None  # not in format 1
     batches: Batches | None
+    log: Log | None = None  # not in format 1, nor in a model file
 
     @property
     def names(self) -> list[str]:
@@ -59,22 +61,6 @@ class Model:
         columns |= {f"detection_{cluster}": row for cluster, row in enumerate(self.detection)}
         table = pd.DataFrame(columns)[self.centers.selected]
         return table.sort_values("score", ascending=False, kind="stable")
-
-    def markers(self, count: int) -> list[list[int]]:
-        """For each cluster, the positions of the genes that most set it above the others."""
-        values, table = self.centers.values, self.gene_table()
-        ranked = np.sort(values, axis=0)
-        lead = (
-            ranked[-1] - (ranked[:-1].mean(axis=0) + ranked[-2]) / 2
-            if len(values) > 1
-            else self.score
-        )
-        table = table.assign(lead=lead[table.index]).sort_values(
-            "lead", ascending=False, kind="stable"
-        )
-        return [
-            list(table.index[table["cluster"] == cluster][:count]) for cluster in range(len(values))
-        ]
 
     def to_uns(self) -> dict[str, Any]:
         stored = {
@@ -100,6 +86,8 @@ class Model:
             }
         if self.batches is not None:
             stored["batches"] = dict(vars(self.batches))
+        if self.log is not None:
+            stored["log"] = self.log.stored()
         return stored
 
     @classmethod
@@ -168,6 +156,7 @@ class Model:
             sizes=_numbers(stored, "sizes", k).astype(np.int64),
             objective=float(stored["objective"]),
             path=path,
+            log=Log.parse(stored["log"]) if "log" in stored else None,
             novelty=_novelty(stored, k, p) if "novelty" in stored else None,
             batches=Batches.parse(stored["batches"], k, p) if "batches" in stored else None,
             hierarchy=Hierarchy.parse(stored["hierarchy"], k) if "hierarchy" in stored else None,

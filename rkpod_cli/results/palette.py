@@ -1,6 +1,6 @@
 """Cluster colours, without matplotlib. None is black, which marks a mis-clustered cell."""
 
-import colorsys
+import numpy as np
 
 # Both are safe for colour-blind readers: Okabe and Ito's, and Paul Tol's "muted" with his grey.
 OKABE_ITO = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442"]
@@ -35,7 +35,25 @@ def palette(count: int) -> list[str]:
     if count <= len(OKABE_ITO):
         return OKABE_ITO[:count]
     colors = (TOL + MORE)[:count]
-    for step in range(count - len(colors)):
-        rgb = colorsys.hls_to_rgb(step * 0.618034 % 1, (0.35, 0.55, 0.75)[step % 3], 0.7)
-        colors.append("#" + "".join(f"{round(255 * part):02x}" for part in rgb))
+    if count <= len(colors):
+        return colors
+    # Each further colour is the one that looks least like any before it.
+    candidates = np.indices((12, 12, 12)).reshape(3, -1).T / 11
+    looks = _oklab(candidates)
+    usable = (looks[:, 0] > 0.38) & (looks[:, 0] < 0.92)
+    candidates, looks = candidates[usable], looks[usable]
+    taken = _oklab(np.array([list(bytes.fromhex(color[1:])) for color in colors]) / 255)
+    nearest = np.linalg.norm(looks[:, None] - taken, axis=2).min(axis=1)
+    while len(colors) < count:
+        best = nearest.argmax()
+        colors.append("#" + bytes(np.rint(255 * candidates[best]).astype(np.uint8)).hex())
+        nearest = np.minimum(nearest, np.linalg.norm(looks - looks[best], axis=1))
     return colors
+
+
+def _oklab(rgb: np.ndarray) -> np.ndarray:
+    """Ottosson's colour space, in which distance follows what the eye sees."""
+    linear = np.where(rgb <= 0.04045, rgb / 12.92, ((rgb + 0.055) / 1.055) ** 2.4)
+    cones = [[0.4122, 0.5363, 0.0514], [0.2119, 0.6807, 0.1074], [0.0883, 0.2817, 0.6300]]
+    opponents = [[0.2105, 0.7936, -0.0041], [1.9780, -2.4286, 0.4506], [0.0259, 0.7828, -0.8087]]
+    return np.cbrt(linear @ np.transpose(cones)) @ np.transpose(opponents)

@@ -1,11 +1,12 @@
 """What a fit or a prediction returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from rkpod_cli.prepare.screen import Screening
+from rkpod_cli.results.log import Log
 from rkpod_cli.results.model import Model
 from rkpod_cli.solver.labelling import Labels
 
@@ -23,6 +24,12 @@ class Result:
     novelty: np.ndarray | None  # by labelled cell; None under a model of format 1
     missing_share: float | None = None
     mark_unknown: bool = False
+
+    def logged(self, command: str, notes: list[str]) -> "Result":
+        """With the command, its notes and the warnings so far, for the report."""
+        return replace(
+            self, model=replace(self.model, log=Log.of(command, notes + self.screening.notes))
+        )
 
     def spread(self, values: np.ndarray, fill: float) -> np.ndarray:
         """Values of the labelled cells, laid out over all cells of the input."""

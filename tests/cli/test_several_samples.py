@@ -77,11 +77,12 @@ def test_predict_gives_training_cells_their_labels_and_new_batches_their_offsets
     model = rkpod_cli.fit(anndata.read_h5ad(path), batch="batch", copy=True)
     # An old name for a new batch, whose make-up is unlike the fit's.
     new = in_batch(tissue([150, 0, 10], seed=9), "A", seed=9, strength=1.0)
-    plain, corrected = (
-        rkpod_cli.predict(model, new, batch=batch, copy=True) for batch in (None, "batch")
-    )
-    assert agreement(corrected) == 1
-    assert corrected.obs["rkpod_margin"].mean() > plain.obs["rkpod_margin"].mean()
+    rkpod_cli.predict(model, new, batch="batch")
+    assert agreement(new) == 1
+    own, *fitted = (np.random.default_rng(seed).normal(size=400) for seed in (9, 0, 1))
+    effect, offsets = own - 0.4 * sum(fitted), new.uns["rkpod"]["batches"]["offsets"][0]
+    considered = new.uns["rkpod"]["recipe"]["considered"]
+    assert np.corrcoef(effect[considered], offsets)[0, 1] > 0.8
 
 
 def test_the_embedding_is_free_of_the_batch_effect():

@@ -138,3 +138,7 @@ def test_a_computed_embedding_is_seeded_stored_and_keeps_types_apart(monkeypatch
 def test_a_figure_that_cannot_be_drawn_says_why(data, options, code, said):
     rkpod("fit", data, *QUICK)
     assert said in refused("plot", data, *options, code=code)
+
+
+def test_each_cluster_is_numbered_on_the_umap(fitted):
+    assert [text.get_text() for text in pl.umap(fitted).axes[0].texts] == ["0", "1", "2"]

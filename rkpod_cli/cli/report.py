@@ -1,0 +1,56 @@
+"""rkpod report"""
+
+from pathlib import Path
+
+import click
+
+from rkpod_cli.cli import flags
+from rkpod_cli.cli.command import Command
+
+
+@click.command(cls=Command, short_help="Write one web page about a fit.")
+@flags.source
+@flags.option(
+    "Required",
+    "-o",
+    "--output",
+    type=flags.PATH,
+    metavar="FILE",
+    required=True,
+    help="An .html file.",
+)
+@flags.option("Report", "--key", metavar="KEY", help="Which fit, where INPUT holds several.")
+@flags.embedding
+@flags.quiet
+def report(
+    source: Path,
+    output: Path,
+    key: str | None,
+    seed: int,
+    threads: int,
+    layer: str | None,
+    use_raw: bool,
+    quiet: bool,
+) -> None:
+    """Describe the fit in INPUT, an h5ad or zarr that `rkpod fit` wrote, in one HTML file.
+
+    It has the UMAP, the clusters, their markers, the evidence for k and λ, and every warning. It
+    works offline, and INPUT is left alone.
+
+    \b
+    Example:
+      rkpod report data.h5ad -o report.html
+    """
+    from rkpod_cli.cli import account
+    from rkpod_cli.cli.drawing import open_fitted
+    from rkpod_cli.io.page import check_page, save_page
+    from rkpod_cli.io.read import read_stored_uns
+    from rkpod_cli.report.page import render
+    from rkpod_cli.results.model import find_key
+
+    check_page(output)
+    key = find_key(uns := read_stored_uns(source), key)
+    fitted = open_fitted(source, uns, (key,), (key,), layer, use_raw, annotated=True)
+    save_page(render(fitted.adata, fitted.data, key, source.name, seed, threads), output)
+    if not quiet:
+        account.show([("wrote", str(output))])

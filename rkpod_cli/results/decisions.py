@@ -1,0 +1,40 @@
+"""What a fit settled on, in words: for the account and for the report."""
+
+from rkpod_cli.errors import listed
+from rkpod_cli.prepare.recipe import Recipe
+from rkpod_cli.results.model import Model
+
+Lines = list[tuple[str, str]]
+PREPROCESS = {
+    "counts": "counts: normalised by depth, then log1p",
+    "log": "log values: not normalised again",
+    "none": "used as they are",
+}
+MISSING = {
+    "dropout": "dropout: a zero is mostly missing, with weight {weight:g}",
+    "zeros": "zeros: a zero is missing",
+    "nan": "nan: only NaN is missing",
+}
+
+
+def preparation(recipe: Recipe) -> Lines:
+    considered = f"{len(recipe.considered):,} considered: {recipe.gene_rule}"
+    return [
+        ("values", f"{PREPROCESS[recipe.preprocess]} (see --preprocess)"),
+        ("genes", f"{considered} (see --top-genes, --mask-var)"),
+        ("missing", f"{MISSING[recipe.missing].format(weight=recipe.zero_weight)} (see --missing)"),
+    ]
+
+
+def decisions(model: Model) -> Lines:
+    params, lines = model.params, preparation(model.recipe)
+    if params.get("k_from") == "auto" and model.hierarchy is not None:
+        others = model.hierarchy.next_best(params["k"])
+        runners_up = f"; next best {listed(others)}" * bool(others)
+        lines.append(("k", f"{params['k']}{runners_up} (auto; see -k, and plot --kind k)"))
+    if params.get("search", "objective") == "objective":
+        lines.append(("search", "for the lowest objective (see --search)"))
+    chosen = f" by {params['criterion']} (auto; see --lambda, --n-genes)"
+    how = {"fixed": "", "n_genes": " for --n-genes"}.get(params["lambda_from"], chosen)
+    selected = f"{model.centers.selected.sum():,} genes, with --penalty {params['penalty']}"
+    return [*lines, ("λ", f"{params['lambda']:.4g}{how}"), ("selected", selected)]

@@ -1,0 +1,148 @@
+"""`rkpod report`: its content, and its behaviour in a real browser."""
+
+import os
+import shutil
+from pathlib import Path
+
+import anndata
+import numpy as np
+import pytest
+from helpers import ROOT, batches, codes, refused, rkpod, saved, tissue
+from playwright.sync_api import sync_playwright
+
+import rkpod_cli
+from rkpod_cli.report import cells
+
+GENE, LEVEL = '</script><img src=x onerror="alert(1)">', "<b>&amp;{{ 7 * 7 }}"
+BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
+
+
+def with_umap(adata, column="label"):
+    places = codes(adata, column)[:, None] * np.array([6, 3])
+    adata.obsm["X_umap"] = places + np.random.default_rng(0).normal(size=(adata.n_obs, 2))
+    return adata
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    folder, adata = tmp_path_factory.mktemp("report"), batches([100, 60, 30], [80, 80, 0])
+    adata.var_names = [*adata.var_names[:398], "MT-CO1", GENE]
+    adata.obs["label"] = adata.obs["label"].astype("category")
+    adata.X = adata.X.toarray()
+    adata.X[:, -1] = 200 * (adata.obs["label"] == "0")
+    adata.obs[LEVEL] = np.where(np.arange(350) % 2, LEVEL, "plain")
+    path = saved(with_umap(adata), str(folder / "cells.h5ad"))
+    rkpod("fit", path, "--batch", "batch")
+    before = Path(path).read_bytes()
+    rkpod("report", path, "-o", folder / "report.html")
+    assert Path(path).read_bytes() == before
+    return folder / "report.html"
+
+
+@pytest.fixture
+def page(report):
+    if BROWSER is None:
+        if os.environ.get("RKPOD_NEEDS_BROWSER"):
+            pytest.fail("chromium is not installed")
+        pytest.skip("chromium is not installed, so the report was not tried in a browser")
+    flags = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+    with sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=BROWSER, args=flags)
+        page, trouble = browser.new_page(), []
+        page.on("console", lambda message: trouble.append(message.text))
+        page.on("pageerror", trouble.append)
+        page.on("dialog", trouble.append)
+        page.on(
+            "request",
+            lambda sent: (
+                sent.url.startswith(("data:", report.as_uri())) or trouble.append(sent.url)
+            ),
+        )
+        page.goto(report.as_uri())
+        yield page
+        browser.close()
+    assert trouble == []
+
+
+def picture(page):
+    return page.evaluate("document.getElementById('umap').toDataURL()")
+
+
+def test_the_page_says_what_was_decided_warned_of_and_typed(report):
+    text = report.read_text("utf-8")
+    for said in (
+        "<b>350</b> cells",
+        "next best",
+        "cannot be told apart",
+        "--batch batch",
+        rkpod_cli.__version__,
+        "A 100%",
+    ):
+        assert said in text
+    assert (
+        GENE not in text
+        and LEVEL not in text
+        and "http" not in text.split("base64")[0].replace("http-equiv", "")
+    )
+
+
+def test_every_colouring_draws_another_picture(page):
+    pictures = set()
+    names = ["cluster", "batch: batch", "margin", "depth (counts)", "mitochondrial %", LEVEL, GENE]
+    for name in names:
+        page.select_option("#colour", label=name)
+        pictures.add(picture(page))
+    assert len(pictures) == len(names)
+
+
+def test_a_cluster_chosen_by_keyboard_shows_its_markers_as_typed(page):
+    page.focus("#cluster")
+    page.keyboard.press("ArrowDown")
+    assert page.inner_text("#chosen h3") == "Markers of cluster 0"
+    before = picture(page)
+    page.keyboard.press("Tab")
+    page.keyboard.press("Enter")
+    assert (
+        page.evaluate("document.activeElement.textContent") == page.inner_text("#legend h3") == GENE
+    )
+    assert picture(page) != before
+    assert set(page.locator("#table tbody tr:visible td:first-child").all_inner_texts()) == {"0"}
+
+
+def test_a_click_on_the_map_chooses_the_cluster_there(page):
+    x, y = page.evaluate("onCanvas(...data.clusters.places[2], $('umap').clientWidth)")
+    page.click("#umap", position={"x": x, "y": y})
+    assert page.input_value("#cluster") == "2"
+
+
+def test_the_marker_table_is_searched(page):
+    page.fill("#search", "ONERROR")
+    assert page.locator("#table tbody tr:visible i").all_inner_texts() == [GENE]
+
+
+def test_a_phone_needs_no_sideways_scrolling(page):
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_the_sample_keeps_rare_clusters_whole():
+    labels = np.repeat([0, 1, 2, -1], [900_000, 99_000, 40, 960])
+    assert np.bincount(labels[cells._rare_first(labels, 0)]).tolist() == [9009, 991, 40]
+
+
+def test_a_result_of_format_1_gets_what_it_holds():
+    adata = with_umap(
+        anndata.read_h5ad(ROOT / "tests" / "fixtures" / "format1_result.h5ad"), "rkpod"
+    )
+    text = rkpod_cli.pl.report(adata, save="old.html")
+    assert "does not record" in text and text.count("data:image/png") == 3
+    assert Path("old.html").read_text("utf-8") == text
+
+
+def test_one_cluster_and_no_fit():
+    path = saved(with_umap(tissue([60])))
+    assert "Run `rkpod fit` first" in refused("report", path, "-o", "r.html")
+    assert ".html" in refused("report", path, "-o", path, code=2)
+    rkpod("fit", path)
+    rkpod("report", path, "-o", "r.html")
+    assert "<b>1</b> cluster," in Path("r.html").read_text("utf-8")
