@@ -3,11 +3,14 @@
 python benchmarks/peers.py leiden|kmeans INPUT.h5ad K OUTPUT.h5ad
 """
 
+import json
 import sys
 
 import numpy as np
+import pandas as pd
 import scanpy as sc
 from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score
 
 LOG_CEILING = 25
 
@@ -28,8 +31,8 @@ def components(adata: sc.AnnData, seed: int) -> np.ndarray:
     return adata.obsm["X_pca"]
 
 
-def kmeans(values: np.ndarray, k: int, seed: int, starts: int = 10) -> np.ndarray:
-    return KMeans(k, n_init=starts, random_state=seed).fit_predict(values)
+def kmeans(values: np.ndarray, k: int, seed: int) -> np.ndarray:
+    return KMeans(k, n_init=10, random_state=seed).fit_predict(values)
 
 
 def neighbours(adata: sc.AnnData, seed: int, scores: str = "X_pca") -> None:
@@ -60,8 +63,14 @@ if __name__ == "__main__":
     prepare(cells)
     scores = components(cells, 0)
     if method == "kmeans":
-        cells.obs["kmeans"] = kmeans(scores, int(k), 0, starts=1).astype(str)
+        labels = kmeans(scores, int(k), 0)
     else:
         neighbours(cells, 0)
-        leiden(cells, 1.0, 0)
+        labels = leiden(cells, 1.0, 0)
+    cells.obs["cluster"] = pd.Categorical(labels.astype(str))
     cells.write_h5ad(target)
+    print(
+        json.dumps(
+            {"ari": adjusted_rand_score(cells.obs["label"], labels), "k": int(labels.max()) + 1}
+        )
+    )

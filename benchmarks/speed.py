@@ -1,8 +1,8 @@
-"""Time and peak memory of rkpod and its peers, as whole processes, in one run.
+"""Time, peak memory and ARI of rkpod and its peers, as whole processes, in one run.
 
-    python benchmarks/speed.py DATA_FOLDER SCRATCH_FOLDER [--cells 10000 100000 1000000]
+    python benchmarks/speed.py DATA_FOLDER SCRATCH_FOLDER [--repeats 3]
 
-A million cells need about 20 GB of scratch space.
+SCRATCH_FOLDER needs about 20 GB.
 """
 
 import argparse
@@ -20,7 +20,6 @@ import pandas as pd
 from tables import table
 
 PEERS = Path(__file__).with_name("peers.py")
-PEER_CELLS = 100_000  # the most that the peers are run on
 RKPOD = [sys.executable, "-m", "rkpod_cli"]
 
 
@@ -36,58 +35,99 @@ def run(command: list, **environment: str) -> dict:
         err.seek(0)
         if status:
             raise RuntimeError(f"{command} failed:\n{err.read()}")
-        score = json.load(out)["ari"] if "--json" in command else None
-    return {"seconds": seconds, "GB": usage.ru_maxrss * 1024 / 1e9, "ARI": score}
-
-
-def compare(name: str, source: Path, scratch: Path, repeats: int, with_peers: bool) -> list[dict]:
-    output, model, labels = (scratch / name for name in ("out.h5ad", "model.h5ad", "labels.tsv"))
-    scored = ["--truth", "label", "--json"]
-    commands = {
-        "rkpod fit": [*RKPOD, "fit", source, "-k", 5, "-o", output, "--model", model, *scored],
-        "rkpod predict": [*RKPOD, "predict", model, source, "--labels", labels, *scored],
+        summary = json.load(out)
+    return {
+        "seconds": seconds,
+        "GB": usage.ru_maxrss * 1024 / 1e9,
+        "clusters": summary["k"],
+        "ARI": summary["ari"],
     }
-    if with_peers:
-        commands["PCA + k-means"] = [sys.executable, PEERS, "kmeans", source, 5, output]
-        commands["Leiden"] = [sys.executable, PEERS, "leiden", source, 5, output]
-    rows = []
-    for _ in range(repeats):  # interleaved, so that a slow spell of the machine hits all alike
-        for method, command in commands.items():
-            output.unlink(missing_ok=True)
-            rows.append({"input": name, "method": method} | run(command))
-    return rows
 
 
-def make(folder: Path, n: int, path: Path) -> None:
-    from workload import parent_cells, write_workload
+def make(folder: Path, path: Path) -> None:
+    import workload
 
-    write_workload(parent_cells(folder), n, path)
+    if path.suffix == ".zarr":
+        workload.write_as_zarr(path.with_suffix(".h5ad"), path)
+    elif path.stem == "tissues":
+        parents, shares = workload.many_types(folder)
+        workload.write_workload(parents, 100_000, path, shares)
+    else:
+        workload.write_workload(workload.parent_cells(folder), int(path.stem), path)
 
 
-def main(folder: Path, scratch: Path, sizes: list[int], repeats: int) -> None:
-    inputs = {file.stem: (file, True) for file in folder.glob("zheng_pbmc_facs.h5ad")}
-    for n in sizes:
-        if not (path := scratch / f"cells{n}.h5ad").exists():
+def jobs(folder: Path, scratch: Path) -> list[tuple[str, str, list, bool]]:
+    """Input, method, command, and whether it is short enough to repeat. A peer leads each group."""
+    output, model = scratch / "out.h5ad", scratch / "model.h5ad"
+    whole, labels = ["-o", output], ["--labels", os.devnull]
+    names = ("100000.h5ad", "tissues.h5ad", "1000000.h5ad", "1000000.zarr")
+    blood, tissues, million, zarr = (scratch / name for name in names)
+    for path in (blood, tissues, million, zarr):
+        if not path.exists():
             # In its own process: a child starts with its parent's peak memory.
             with ProcessPoolExecutor(1) as pool:
-                pool.submit(make, folder, n, path).result()
-        inputs[f"{n:,} cells"] = (path, n <= PEER_CELLS)
+                pool.submit(make, folder, path).result()
 
-    small = [*RKPOD, "fit", next(iter(inputs.values()))[0], "-k", 5, "--labels", os.devnull]
+    def ours(*arguments: object) -> list:
+        return [*RKPOD, *arguments, "--truth", "label", "--json"]
+
+    found = []
+    for name, path, k in (
+        ("pbmc3k", folder / "pbmc3k.h5ad", 9),
+        ("blood", blood, 5),
+        ("tissues", tissues, 30),
+    ):
+        found += [
+            (
+                name,
+                f"PCA + k-means, k = {k}",
+                [sys.executable, PEERS, "kmeans", path, k, output],
+                True,
+            ),
+            (name, f"rkpod, k = {k}", ours("fit", path, "-k", k, *whole), True),
+            (name, "Leiden", [sys.executable, PEERS, "leiden", path, k, output], False),
+            (name, "rkpod, no k", ours("fit", path, *whole), True),
+        ]
+    return found + [
+        ("tissues", "rkpod, k = 10", ours("fit", tissues, "-k", 10, *whole), False),
+        ("tissues", "rkpod, k = 100", ours("fit", tissues, "-k", 100, *whole), False),
+        (
+            "blood",
+            "rkpod, k = 5, 20 batches",
+            ours("fit", blood, "-k", 5, "--batch", "batch", *whole),
+            True,
+        ),
+        ("million", "rkpod, no k", ours("fit", million, *whole, "--model", model), False),
+        (
+            "million",
+            "rkpod, no k, 20 batches",
+            ours("fit", million, "--batch", "batch", *labels),
+            False,
+        ),
+        ("million", "rkpod, no k, from zarr", ours("fit", zarr, *labels), False),
+        ("million", "rkpod predict", ours("predict", model, million, *labels), False),
+    ]
+
+
+def main(folder: Path, scratch: Path, repeats: int) -> None:
+    todo, rows = jobs(folder, scratch), []
     cache = scratch / "cache"
     shutil.rmtree(cache, ignore_errors=True)
-    cold, warm = (run(small, NUMBA_CACHE_DIR=str(cache))["seconds"] for _ in range(2))
-    run(small)
-
-    rows = [
-        row
-        for name, (path, peers) in inputs.items()
-        for row in compare(name, path, scratch, repeats, peers)
-    ]
+    cold, warm = (run(todo[1][2], NUMBA_CACHE_DIR=str(cache))["seconds"] for _ in range(2))
+    for _, _, command, _ in todo[:4]:  # fills both sides' caches of compiled code
+        run(command)
+    run([*todo[1][2], "--batch", "label"])
+    for turn in range(repeats):  # interleaved, so that a slow spell of the machine hits all alike
+        for name, method, command, repeated in todo:
+            if repeated or not turn:
+                (scratch / "out.h5ad").unlink(missing_ok=True)
+                rows.append({"input": name, "method": method} | run(command))
+                print(rows[-1], file=sys.stderr)
     medians = pd.DataFrame(rows).groupby(["input", "method"], sort=False).median().reset_index()
-    ours = medians[medians["method"] == "rkpod fit"].set_index("input")["seconds"]
-    medians.insert(3, "× rkpod fit", medians["seconds"] / medians["input"].map(ours))
-    print(table(medians, 2))
+    peer = ~medians["method"].str.startswith("rkpod")
+    ratio = (medians["seconds"] / medians["seconds"].shift()).where(peer.shift(fill_value=False))
+    medians.insert(3, "of the peer above", ratio)
+    print(table(medians.astype({"clusters": int}), 2))
     print(f"\nCompiling, on the first run only: {cold - warm:.0f} s.")
 
 
@@ -95,8 +135,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("scratch", type=Path)
-    parser.add_argument("--cells", type=int, nargs="*", default=[10_000, 100_000, 1_000_000])
     parser.add_argument("--repeats", type=int, default=3)
     given = parser.parse_args()
     given.scratch.mkdir(parents=True, exist_ok=True)
-    main(given.folder, given.scratch, given.cells, given.repeats)
+    main(given.folder, given.scratch, given.repeats)

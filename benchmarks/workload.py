@@ -6,11 +6,21 @@ import anndata
 import h5py
 import numpy as np
 import pandas as pd
+import zarr
 from anndata.io import sparse_dataset, write_elem
 from scipy import sparse
 
 PARENTS = "zheng_pbmc_facs.h5ad"
-BLOCK = 20_000
+TISSUES = (
+    "zheng_pbmc_facs",
+    "baron_mouse1",
+    "bastidas_pancreas",
+    "zeisel_3types",
+    "stoeckius_hashing",
+    "cellbench_dropseq_3cl",
+)
+FEWEST_PARENTS, GENES_PER_TISSUE = 14, 4000
+BLOCK, BATCHES = 20_000, 20
 
 
 def parent_cells(folder: Path) -> anndata.AnnData:
@@ -27,6 +37,33 @@ def parent_cells(folder: Path) -> anndata.AnnData:
         {"label": pd.Categorical(labels.astype(str))}, [str(cell) for cell in range(cells)]
     )
     return anndata.AnnData(sparse.csr_matrix(counts), obs)
+
+
+def many_types(folder: Path) -> tuple[anndata.AnnData, np.ndarray]:
+    """About 30 types, from 20% of the cells down to 0.1%; and their shares.
+
+    Each source keeps its own genes, as tissues of different species would.
+    """
+    parts = []
+    for name in TISSUES:
+        adata = anndata.read_h5ad(folder / f"{name}.h5ad")
+        sizes = adata.obs["label"].map(adata.obs["label"].value_counts()).astype(int)
+        adata = adata[sizes >= FEWEST_PARENTS]
+        genes = np.sort(
+            np.argsort(-np.ravel((adata.X > 0).sum(axis=0)), kind="stable")[:GENES_PER_TISSUE]
+        )
+        parts.append(
+            (sparse.csr_matrix(adata.X[:, genes]), f"{name}: " + adata.obs["label"].astype(str))
+        )
+    labels = pd.Categorical(np.concatenate([label for _, label in parts]))
+    obs = pd.DataFrame({"label": labels}, np.arange(len(labels)).astype(str))
+    shares = np.empty(len(labels.categories))
+    shares[np.argsort(-np.bincount(labels.codes), kind="stable")] = np.geomspace(
+        200, 1, len(shares)
+    )
+    return anndata.AnnData(
+        sparse.block_diag([values for values, _ in parts], "csr"), obs
+    ), shares / shares.sum()
 
 
 def write_workload(
@@ -50,6 +87,7 @@ def write_workload(
     obs = pd.DataFrame(
         {"label": parents.obs["label"].array[first]}, [f"cell{cell}" for cell in range(n)]
     )
+    obs["batch"] = pd.Categorical(rng.integers(BATCHES, size=n).astype(str))
     anndata.AnnData(obs=obs, var=parents.var).write_h5ad(path)
     with h5py.File(path, "r+") as file:
         for start in range(0, n, BLOCK):
@@ -61,3 +99,19 @@ def write_workload(
                 sparse_dataset(file["X"]).append(block)
             else:
                 write_elem(file, "X", block)
+
+
+def write_as_zarr(source: Path, path: Path) -> None:
+    root = zarr.open_group(path, mode="w")
+    with h5py.File(source) as file:
+        for name in ("obs", "var"):
+            write_elem(root, name, anndata.io.read_elem(file[name]))
+        matrix = root.create_group(
+            "X", attributes=dict(file["X"].attrs) | {"shape": file["X"].attrs["shape"].tolist()}
+        )
+        for name, values in file["X"].items():
+            copy = matrix.create_array(
+                name, shape=values.shape, dtype=values.dtype, chunks=(2**20,)
+            )
+            for start in range(0, len(values), 2**24):
+                copy[start : start + 2**24] = values[start : start + 2**24]

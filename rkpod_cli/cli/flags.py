@@ -193,7 +193,7 @@ selection = together(
     _choice(
         "Choosing λ",
         "criterion",
-        "instability is 1 − ARI between fits to different cells; "
+        "instability is how much labels change with the cells fitted; "
         "raw-instability and bic are the paper's.",
     ),
     option(

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from rkpod_cli.compute.jit import kernel
+
 
 @dataclass(frozen=True)
 class Matrix:
@@ -79,9 +81,7 @@ class Matrix:
 
     def totals(self, axis: int) -> np.ndarray:
         """Sums down the genes (axis 0) or along the cells (axis 1), in float64, without NaN."""
-        values = self.values.astype(np.float64)
-        values[np.isnan(self.values)] = 0
-        return self.csr(values).sum(axis=axis)
+        return _totals(*self.arrays, self.n_genes, axis)
 
     def detected_by_cell(self) -> np.ndarray:
         """The entries of each row that are neither zero nor NaN."""
@@ -102,3 +102,15 @@ class Matrix:
         return replace(
             self._wrap(self.csr()[rows]), batch=None if self.batch is None else self.batch[rows]
         )
+
+
+@kernel()
+def _totals(
+    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, n_genes: int, axis: int
+) -> np.ndarray:
+    totals = np.zeros(len(indptr) - 1 if axis else n_genes)
+    for i in range(len(indptr) - 1):
+        for e in range(indptr[i], indptr[i + 1]):
+            if values[e] == values[e]:
+                totals[i if axis else np.int64(indices[e])] += values[e]
+    return totals

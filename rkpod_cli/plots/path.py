@@ -8,7 +8,7 @@ from rkpod_cli.plots import style
 from rkpod_cli.results.palette import OKABE_ITO
 
 AXIS_NAMES = {
-    "instability": "instability (1 − ARI)",
+    "instability": "instability",
     "raw-instability": "instability",
     "bic": "BIC",
 }

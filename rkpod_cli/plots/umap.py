@@ -11,6 +11,7 @@ from rkpod_cli.plots import style
 from rkpod_cli.plots.matching import match_clusters, scored_title
 from rkpod_cli.results.model import is_model
 
+LABEL_HEIGHT = 0.03  # of the embedding
 SHAPES = "o^sDvPX*<>phd"
 
 
@@ -41,7 +42,7 @@ def draw_umap(adata: AnnData, points: np.ndarray, keys: list[str], truth: str | 
 def _number(axes: Axes, points: np.ndarray, codes: np.ndarray, names: list[str]) -> None:
     halo = [withStroke(linewidth=2.5, foreground="white")]
     for code, name in enumerate(names[: style.LEGEND_MOST]):
-        if (place := label_place(points[codes == code])) is not None:
+        if (place := label_place(points, codes == code)) is not None:
             axes.annotate(
                 style.text(name),
                 place,
@@ -53,13 +54,15 @@ def _number(axes: Axes, points: np.ndarray, codes: np.ndarray, names: list[str])
             )
 
 
-def label_place(points: np.ndarray) -> tuple[float, float] | None:
-    """The cell nearest to a cluster's median, which itself may lie between two islands."""
-    points = points[np.isfinite(points[:, 0]), :2]
+def label_place(every: np.ndarray, own: np.ndarray) -> tuple[float, float] | None:
+    """At the cell nearest to a cluster's median; or just above, if the label would hide it."""
+    lift = LABEL_HEIGHT * (np.nanmax(every[:, :2], axis=0) - np.nanmin(every[:, :2], axis=0)).max()
+    points = every[own & np.isfinite(every[:, 0]), :2]
     if not len(points):
         return None
     x, y = points[((points - np.median(points, axis=0)) ** 2).sum(axis=1).argmin()]
-    return float(x), float(y)
+    small = np.median(np.abs(points - (x, y)), axis=0).max() < lift / 3
+    return float(x), float(y + lift * small)
 
 
 def _against_truth(axes: Axes, points: np.ndarray, adata: AnnData, key: str, truth: str) -> None:

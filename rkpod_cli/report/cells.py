@@ -82,7 +82,7 @@ class Drawn:
         span = float((self.points[placed].max(axis=0, initial=-np.inf) - low).max()) or 1.0
         points = np.where(placed[:, None], (self.points - low) / span * 65534, 65535)
         codes, names, colors = style.groups(self.annotations, key)
-        places = [label_place(points[placed & (codes == code)]) for code in range(len(names))]
+        places = [label_place(points[placed], codes[placed] == code) for code in range(len(names))]
         batch, obs = model.params.get("batch"), self.annotations.obs
         own = [f"{key}_margin", f"{key}_novelty"]
         columns = list(

@@ -22,6 +22,7 @@ from rkpod_cli.plots.path import draw_path
 from rkpod_cli.plots.umap import draw_umap
 from rkpod_cli.report.cells import Drawn, depth_name
 from rkpod_cli.results.decisions import decisions
+from rkpod_cli.results.hierarchy import ALIKE
 from rkpod_cli.results.markers import MARKERS, leading, marker_table
 from rkpod_cli.results.model import Model
 
@@ -62,6 +63,7 @@ def render(adata: AnnData, data: Dataset, key: str, title: str, seed: int, threa
             name: _png(figure) for name, figure in _figures(model, drawn, key, colors).items()
         },
         cells=drawn.for_script(key, model),
+        alike=ALIKE,
         version=__version__,
         css=css,
         script=script,

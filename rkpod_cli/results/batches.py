@@ -41,7 +41,7 @@ class Batches:
         rows = pd.Index(self.names).get_indexer(names)
         return self.offsets[rows] * (rows >= 0)[:, None]
 
-    def make_up(self, cluster: int, most: int = 3) -> str:
+    def make_up(self, cluster: int, most: int = 5) -> str:
         """A cluster's largest batches, with their shares of it."""
         counts = self.counts[cluster]
         order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]

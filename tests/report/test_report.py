@@ -110,7 +110,9 @@ def test_a_cluster_chosen_by_keyboard_shows_its_markers_as_typed(page):
 
 
 def test_a_click_on_the_map_chooses_the_cluster_there(page):
-    x, y = page.evaluate("onCanvas(...data.clusters.places[2], $('umap').clientWidth)")
+    x, y = page.evaluate(
+        "onCanvas(...points.slice(2 * cluster.indexOf(2)).slice(0, 2), $('umap').clientWidth)"
+    )
     page.click("#umap", position={"x": x, "y": y})
     assert page.input_value("#cluster") == "2"
 

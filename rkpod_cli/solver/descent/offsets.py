@@ -12,7 +12,7 @@ from rkpod_cli.solver.labelling import Centers
 
 RIDGE = 2.0  # in cells: a batch of one cell does not become its own offset
 ALTERNATIONS, TOLERANCE = 20, 0.02  # the latter in the data's unit
-STEPS, SETTLED = 15, 1e-3
+STEPS, SETTLED = 20, 0.005
 CLEARLY_LOWER = 0.99
 
 
@@ -45,19 +45,15 @@ def joint_shift(cells: Cells, labels: ndarray) -> ndarray:
 def settle(cells: Cells, centers: Centers) -> Centers:
     """With the centres fixed, alternate labels and δ from `centers.shift`.
 
-    The last step, which moves next to no cell, is not taken: so a settled δ comes back unchanged.
+    A step that would hardly move δ is not taken, so a settled δ comes back unchanged.
     """
-    labels = _labels(cells, centers)[0]
+    unit = centers.values.std() or 1.0
     for _ in range(STEPS):
-        proposed = replace(centers, shift=shift_for(cells, labels, centers.values))
-        previous, labels = labels, _labels(cells, proposed)[0]
-        if (
-            (previous != labels).mean() <= SETTLED
-            and centers.shift is not None
-            and centers.shift.any()
-        ):
+        shift = shift_for(cells, _labels(cells, centers)[0], centers.values)
+        moved = ((shift - centers.shift) ** 2).mean(axis=1)
+        if np.average(moved, weights=cells.batch_sizes) <= (SETTLED * unit) ** 2:
             break
-        centers = proposed
+        centers = replace(centers, shift=shift)
     return centers
 
 

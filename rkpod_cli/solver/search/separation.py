@@ -16,6 +16,7 @@ NO_MARKERS = 0.01
 NO_LINKS = 0.05
 DISTINCT = 400.0  # for expression data: d′³ × markers × isolation, over ⁴√(cells searched)
 FEW_CELLS = 300  # a smaller sample does not lower that bar
+SCRAP_CELLS, SCRAP_SHARE = 5, 0.001  # a group below both is never distinct
 EVEN_GAP = 12**0.5  # the gap between the halves of a uniform distribution; a Gaussian's is 2.65
 
 
@@ -33,9 +34,13 @@ class Pairs:
     def separation(self) -> ndarray:
         """From 1 up, the two are distinct."""
         if self.markers is None:  # the margin is about two standard errors of the gap
-            return self.gap / (EVEN_GAP + 3 / np.sqrt(self.size)) ** 2
-        bar = DISTINCT * max(self.n_cells, FEW_CELLS) ** 0.25
-        return self.gap**1.5 * self.markers * self.isolation / bar
+            ratio = self.gap / (EVEN_GAP + 3 / np.sqrt(self.size)) ** 2
+        else:
+            bar = DISTINCT * max(self.n_cells, FEW_CELLS) ** 0.25
+            ratio = self.gap**1.5 * self.markers * self.isolation / bar
+        # Among thousands of cells, a few are always alike and odd by chance.
+        scrap = self.size < min(SCRAP_SHARE * self.n_cells, SCRAP_CELLS)
+        return np.where(scrap, np.minimum(ratio, 0.25), ratio)
 
     @property
     def strength(self) -> ndarray:
@@ -61,6 +66,7 @@ class Groups:
         self.products = np.array([rows.T @ rows for rows in own])
         self.noise = max(space.noise, 1e-9 * points.var(axis=0).sum()) or 1.0
         self.links = (members @ space.graph @ members.T).toarray()
+        self.volume = self.links.sum(axis=1) + NO_LINKS
         self.on = self.seen = self.angles = None
         if space.on is not None:
             self.on = (members @ space.on).toarray()
@@ -72,16 +78,15 @@ class Groups:
     def join(self, kept: int, gone: int) -> None:
         for table in (self.sizes, self.sums, self.products, self.links, self.links.T):
             table[kept] += table[gone]
-        self.links[gone] = self.links[:, gone] = 0
+        self.volume[kept] += self.volume[gone] - NO_LINKS
         if self.on is not None and self.seen is not None and self.angles is not None:
             self.on[kept] += self.on[gone]
             self.seen[kept] += self.seen[gone]
             self.angles[kept] = _angles(self.on[kept], self.seen[kept])
 
     def against(self, group: int, others: ndarray) -> Pairs:
-        sizes = self.sizes
+        sizes, volume = self.sizes, self.volume
         size = sizes[group] * sizes[others] / (sizes[group] + sizes[others])
-        volume = self.links.sum(axis=1) + NO_LINKS
         inside = volume[group] * volume[others] / (volume[group] + volume[others])
         markers = None
         if self.angles is not None:

@@ -38,11 +38,14 @@ class Tree:
 
         def measure(group: int, others: ndarray) -> None:
             pairs = groups.against(group, others)
-            separation[group, others] = separation[others, group] = pairs.separation
-            late = pairs.separation >= 1 if home is None else home[others] != home[group]
+            separation[group, others] = separation[others, group] = apart = pairs.separation
+            late, strength = (
+                apart >= 1 if home is None else home[others] != home[group],
+                pairs.strength,
+            )
             # Negative, so that every pair that is not distinct goes before any pair that is.
-            early = -1 / (1 + (pairs.strength if home is None else pairs.t_squared))
-            cost[group, others] = cost[others, group] = np.where(late, pairs.strength, early)
+            early = -1 / (1 + (strength if home is None else pairs.t_squared))
+            cost[group, others] = cost[others, group] = np.where(late, strength, early)
 
         for group in range(count):
             measure(group, live[:group])
