@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from rkpod_cli.cli.start_up import start_quickly
 from rkpod_cli.compute.threads import limit_libraries, thread_count
 from rkpod_cli.errors import OptionError, RkpodError, RkpodWarning, recording
 
@@ -49,7 +50,7 @@ class Command(click.Command):
                 limit_libraries(ctx.params["threads"])
             with warnings.catch_warnings(), recording():
                 _show_only_our_warnings()
-                _import_anndata_alone()
+                start_quickly()
                 return super().invoke(ctx)
         except OptionError as error:
             raise click.UsageError(str(error), ctx) from error
@@ -87,22 +88,6 @@ def _show_only_our_warnings() -> None:
     warnings.showwarning = show
     for name in ("matplotlib", "distributed", "tornado"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
-
-
-def _import_anndata_alone() -> None:
-    """anndata imports these if they are installed, for kinds of array that no file gives us.
-
-    That takes a fifth of a small fit.
-    """
-    hidden = [
-        name for name in ("dask", "xarray", "awkward", "cupy", "torch") if name not in sys.modules
-    ]
-    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
-    try:
-        import anndata  # noqa: F401
-    finally:
-        for name in hidden:
-            del sys.modules[name]
 
 
 def _discard_stdout() -> None:

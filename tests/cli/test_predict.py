@@ -154,16 +154,22 @@ def test_which_model(data):
     assert set(labels_of("predict", data, data, "--key", "k2")) == {0, 1}
 
 
-@pytest.mark.parametrize("name", ["format1_result.h5ad", "format1_model.h5ad"])
-def test_files_of_format_1_open_whole(name):
-    shutil.copy(FIXTURES / "format1_result.h5ad", "cells.h5ad")
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("kind", ["result", "model"])
+def test_stored_files_of_every_format_open_whole(version, kind):
+    shutil.copy(FIXTURES / f"format{version}_result.h5ad", "cells.h5ad")
+    name, options = f"format{version}_{kind}.h5ad", ["--batch", "batch"] * (version > 1)
     before = anndata.read_h5ad("cells.h5ad")
-    summary = json.loads(rkpod("predict", FIXTURES / name, "cells.h5ad", "--json").stdout)
+    summary = json.loads(rkpod("predict", FIXTURES / name, "cells.h5ad", *options, "--json").stdout)
     after = anndata.read_h5ad("cells.h5ad")
     assert summary["lambda"] == before.uns["rkpod"]["params"]["lambda"]
     assert after.obs["rkpod"].tolist() == before.obs["rkpod"].tolist()
     np.testing.assert_allclose(after.obs["rkpod_margin"], before.obs["rkpod_margin"], atol=1e-6)
     np.testing.assert_allclose(after.var["rkpod_score"], before.var["rkpod_score"])
     np.testing.assert_array_equal(after.varm["rkpod_centers"], before.varm["rkpod_centers"])
-    for kind in ("path", "heatmap"):
-        rkpod("plot", FIXTURES / name, "--kind", kind, "-o", "figure.svg")
+    if version > 1:
+        np.testing.assert_allclose(
+            after.obs["rkpod_novelty"], before.obs["rkpod_novelty"], atol=1e-4
+        )
+    for figure in ("path", "heatmap", "k")[: version + 1]:
+        rkpod("plot", FIXTURES / name, "--kind", figure, "-o", "figure.svg")

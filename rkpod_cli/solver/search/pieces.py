@@ -1,5 +1,7 @@
 """Cuts a sample into pieces, each small enough to lie within one type."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy import ndarray
 
@@ -10,8 +12,22 @@ from rkpod_cli.solver.search.space import Space
 # The squared distance between two halves, over the variance within them, from which they are kept
 # apart. Halving a Gaussian gives 7 along the cut.
 FAR = 30.0
+MORE_SPLITS = 20  # beyond one per community
 SLIVER = 10  # cells
 WARD_CELLS = 1500  # a larger piece is halved across its widest direction
+
+
+class _Piece(NamedTuple):
+    rows: ndarray
+    side: ndarray  # by row: which half it is in
+    farness: float  # of the halves
+
+    @classmethod
+    def of(cls, space: Space, rows: ndarray) -> "_Piece":
+        if len(rows) < 5:
+            return cls(rows, np.zeros(len(rows), bool), 0.0)
+        side = _halves(space.scores[rows])
+        return cls(rows, side, _farness(space.scores[rows], side))
 
 
 def cut_into_pieces(
@@ -29,14 +45,15 @@ def cut_into_pieces(
     labels = _agreed(*(communities(space.graph, resolution, rng) for _ in range(2)))
     if drafted is not None:
         labels = renumbered(np.where(drafted < 0, labels, labels.max() + 1 + drafted))
-    waiting, pieces = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)], []
-    while waiting:
-        rows = waiting.pop()
-        side = _halves(space.scores[rows]) if len(rows) >= 5 else None
-        if side is not None and _are_far(space.scores[rows], side):
-            waiting += [rows[side], rows[~side]]
-        else:
-            pieces.append(rows)
+    found = [_Piece.of(space, np.flatnonzero(labels == label)) for label in range(labels.max() + 1)]
+    # The farthest halves first, and only so many: the tree's cost grows with the pieces squared.
+    for _ in range(len(found) + MORE_SPLITS):
+        at = max(range(len(found)), key=lambda at: found[at].farness)
+        if found[at].farness <= FAR:
+            break
+        rows, side, _ = found.pop(at)
+        found += [_Piece.of(space, rows[side]), _Piece.of(space, rows[~side])]
+    pieces = [piece.rows for piece in found]
     while len(pieces) < at_least:
         rows = pieces.pop(int(np.argmax([len(piece) for piece in pieces])))
         side = _halves(space.scores[rows])
@@ -57,10 +74,10 @@ def _agreed(first: ndarray, second: ndarray) -> ndarray:
     return renumbered(first * width + second)
 
 
-def _are_far(points: ndarray, side: ndarray) -> bool:
+def _farness(points: ndarray, side: ndarray) -> float:
     first, second = points[side], points[~side]
     if min(len(first), len(second)) < 2:
-        return False
+        return 0.0
     spread = (len(first) * first.var(axis=0) + len(second) * second.var(axis=0)).sum()
     spread /= len(points) - 2
     step = first.mean(axis=0) - second.mean(axis=0)
@@ -68,7 +85,7 @@ def _are_far(points: ndarray, side: ndarray) -> bool:
     variance = spread / points.shape[1]
     if min(len(first), len(second)) >= 5 and distance > 0:  # enough to measure it along the step
         variance = min(variance, ((first @ step).var() + (second @ step).var()) / (2 * distance))
-    return bool(distance - by_chance > FAR * variance)
+    return float((distance - by_chance) / (variance + 1e-9 * distance)) if distance else 0.0
 
 
 def _halves(points: ndarray) -> ndarray:
