@@ -83,7 +83,7 @@ def test_an_unnamed_output_is_renewed_only_while_it_is_untouched():
 
 def test_a_store_that_holds_the_input_or_is_not_anndata_is_never_replaced(data):
     zarr.open_group("s.zarr", mode="w").create_group("tables")
-    counts().write_zarr("s.zarr/tables/table")
+    anndata.io.write_elem(zarr.open_group("s.zarr/tables"), "table", counts())
     zarr.consolidate_metadata("s.zarr")
     assert "inside the other" in refused(
         "fit", "s.zarr/tables/table", *QUICK, "-o", "s.zarr", code=2

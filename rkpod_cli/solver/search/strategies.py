@@ -4,7 +4,7 @@ import numpy as np
 
 from rkpod_cli.options import SolveOptions
 from rkpod_cli.solver.cells import Cells
-from rkpod_cli.solver.descent.direct import SETTLED, Run, Start, descend
+from rkpod_cli.solver.descent.direct import Run, Start, descend
 from rkpod_cli.solver.descent.offsets import joint_shift
 from rkpod_cli.solver.descent.tables import Partition
 from rkpod_cli.solver.labelling import Centers
@@ -54,7 +54,7 @@ class ByTypes:
     name = "types"
 
     def __init__(self, cells: Cells, types: Types, options: SolveOptions) -> None:
-        self.types, self.options, self.n_iter = types, options, 0
+        self.types, self.options, self.n_iter = types, options, min(STEPS, options.max_iter)
         sample = types.sample.cells
         if len(cells.batch_sizes):
             cells = cells.with_shift(joint_shift(sample, types.labels))
@@ -62,15 +62,11 @@ class ByTypes:
         self.cells, self.sample = cells, sample
         found = MarkerPenalty.of_labels(sample, types.labels, types.k, group=False)
         partition = Partition(cells, 1, types.k)
-        steps = min(STEPS, options.max_iter) if cells.is_expression else options.max_iter
-        for _ in range(steps):
+        for _ in range(self.n_iter):
             mu = _about_offset_of(cells, found.cells, found.preferred_centers())
             surcharge = self.surcharges(Centers.of(cells, mu))
             tables = partition.assign(mu[None], np.arange(1), surcharge)
-            found, self.n_iter = MarkerPenalty(cells, tables, group=False), self.n_iter + 1
-            if settled := tables.moved[0] <= SETTLED * cells.n_cells:
-                break
-        self.converged = bool(settled) or cells.is_expression
+            found = MarkerPenalty(cells, tables, group=False)
         (self.labels,) = partition.labels()
         self.penalty = MarkerPenalty(cells, tables, group=options.penalty == "group")
 
@@ -85,7 +81,12 @@ class ByTypes:
         return self.types.sample.surcharges(centers, self.types.labels)
 
     def run(self, lam: float) -> Run:
-        return Run(self.labels, *self.penalty.centers(lam), self.n_iter, self.converged)
+        cells, (mu, objective) = self.cells, self.penalty.centers(lam)
+        if cells.is_expression or self.surcharges(Centers.of(cells, mu)).any():
+            return Run(self.labels, mu, objective, self.n_iter, converged=True)
+        return descend(cells, len(mu), [Start(mu=mu)], self.penalty.at(lam), self.options.max_iter)[
+            0
+        ]
 
 
 def _about_offset_of(cells: Cells, sample: Cells, mu: np.ndarray) -> np.ndarray:
