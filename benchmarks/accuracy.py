@@ -37,9 +37,9 @@ OURS = {
     "rkpod": {},
     "rkpod, no k": {"k": "auto"},
     "`--search objective`": {"search": "objective"},
-    "`--missing zeros`": {"missing": "zeros"},
+    "plain k-POD": {"missing": "zeros", "penalty": "none"},
 }
-WITH_K = ["rkpod", "PCA + k-means", "Leiden", "`--search objective`", "`--missing zeros`"]
+WITH_K = ["rkpod", "PCA + k-means", "Leiden", "`--search objective`", "plain k-POD"]
 WITHOUT_K = ["rkpod, no k", "Leiden 0.5", "Leiden 1"]
 
 

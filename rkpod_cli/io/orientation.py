@@ -19,8 +19,8 @@ _GENE_SYMBOL = re.compile(
 )
 _CELL = re.compile(
     r".*[ACGT]{12,}.*|(?i:cell[-_ .]?\d+)|([SED]R[RXS]|GSM|SAM[NED][A-Z]?)\d{3,}.*|.*\.[bs]am"
-    r"|.+[-_.][A-P](0?[1-9]|1\d|2[0-4])([-_.].*)?|[A-P](0[1-9]|1\d|2[0-4])"
 )
+_WELL = re.compile(r"(.+[-_.])?([A-P])(0?[1-9]|1\d|2[0-4])([-_.].*)?")
 _GENE_HEADING = re.compile(
     r"genes?([-_ .]?(id|name|symbol|short_name)s?)?|symbols?|ensembl.*|id_ref|orfs?", re.I
 )
@@ -29,11 +29,11 @@ _GENE_HEADING = re.compile(
 def check_orientation(name: str, rows: Sequence[str], columns: Sequence[str], heading: str) -> None:
     """Refuse to cluster genes unless the user has said which way round the matrix is."""
     rows, columns = rows[:_LOOKED_AT], columns[:_LOOKED_AT]
-    if _share(_CELL, rows) > 0.5 or _are_genes(columns):
+    if _are_cells(rows) or _are_genes(columns):
         return
     if _are_genes(rows) or _GENE_HEADING.fullmatch(heading):
         evidence = f"its row names look like genes ({listed(rows[:4], 3)})"
-    elif _share(_CELL, columns) > 0.5:
+    elif _are_cells(columns):
         evidence = f"its column names look like cells ({listed(columns[:4], 3)})"
     else:
         return
@@ -41,6 +41,15 @@ def check_orientation(name: str, rows: Sequence[str], columns: Sequence[str], he
         f"{name} seems to be genes × cells: {evidence}. "
         "Add --transpose, or --no-transpose if its rows really are the cells."
     )
+
+
+def _are_cells(names: Sequence[str]) -> bool:
+    wells = list(filter(None, map(_WELL.fullmatch, names)))
+    # Features are numbered F1, F2, … too. A plate has several rows, or a name and padded numbers.
+    plate = len({well[2] for well in wells}) > 3 or any(
+        well[1] and well[3][0] == "0" for well in wells
+    )
+    return _share(_CELL, names) > 0.5 or (plate and len(wells) > 0.8 * len(names))
 
 
 def _are_genes(names: Sequence[str]) -> bool:

@@ -187,6 +187,11 @@ def test_runs_and_wells_are_cells(pattern):
     assert "--transpose" in refused("fit", "t.csv", *QUICK)
 
 
+def test_numbered_features_are_not_wells():
+    ADATA.to_df().iloc[:, :24].rename(columns=str.upper).to_csv("t.csv")
+    assert "90 cells" in rkpod("fit", "t.csv", *QUICK).stderr
+
+
 def test_an_archive_stays_in_its_scratch_folder_and_is_bounded(monkeypatch):
     def packed(name, size):
         with tarfile.open("m.tar.gz", "w:gz") as tar:
