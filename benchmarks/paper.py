@@ -1,7 +1,7 @@
 """Rerun the simulations of Guan and Terada, and set our figures beside theirs.
 
 python benchmarks/paper.py run FOLDER RUNS.csv     # FOLDER has paper-results.csv and data/
-python benchmarks/paper.py report FOLDER RUNS.csv FIGURE.png
+python benchmarks/paper.py report FOLDER RUNS.csv FIGURE.png TABLE.csv
 """
 
 import argparse
@@ -91,6 +91,7 @@ def simulation(design: str, mechanism: str, percent: int, repetition: int) -> li
             "cer": cer(truth, labels),
             "pcer": cer(new_truth, nearest(new, centers)),
             "genes": genes,
+            "lost": K - len(np.unique(labels)),
         }
         for method, centers, labels, genes in fits
     ]
@@ -103,7 +104,12 @@ def lymphoma(folder: Path, percent: int, repetition: int) -> list[dict]:
     values = remove(complete, "lymphoma", "MCAR", percent / 100, rng)
     fits = ours(values, 3, repetition, center=True)
     return [
-        {"method": method, "cer": cer(truth, labels), "genes": genes}
+        {
+            "method": method,
+            "cer": cer(truth, labels),
+            "genes": genes,
+            "lost": 3 - len(np.unique(labels)),
+        }
         for method, _, labels, genes in fits
     ]
 
@@ -138,6 +144,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("runs", type=Path)
     parser.add_argument("figure", type=Path, nargs="?")
+    parser.add_argument("table", type=Path, nargs="?")
     parser.add_argument("--repetitions", type=int, default=10)
     given = parser.parse_args()
     if given.step == "run":
@@ -148,5 +155,6 @@ if __name__ == "__main__":
                 pd.read_csv(given.runs),
                 pd.read_csv(given.folder / "paper-results.csv"),
                 given.figure,
+                given.table,
             )
         )

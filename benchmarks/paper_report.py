@@ -1,4 +1,4 @@
-"""The tables and the figure of docs/paper.md, from the runs of paper.py."""
+"""The comparisons, the figure and the CSV of docs/paper.md, from the runs of paper.py."""
 
 from pathlib import Path
 
@@ -11,50 +11,47 @@ from rkpod_cli.results.palette import OKABE_ITO
 
 SETTING = ["design", "mechanism", "percent_missing"]
 NAMES = {
-    "complete-case": "complete case",
     "imputation": "imputation",
     "none": "k-POD",
-    "none+refit": "k-POD, refit",
     "group": "group",
-    "group+refit": "group, refit",
     "l0": "ℓ0",
     "l0+refit": "ℓ0, refit",
 }
 THEIRS = {"imputation": "mice", "none": "kpod", "group": "group", "l0": "l0"}
 FIXED = "l0+refit"
+MEASURES = ("mse", "cer", "pcer")
 LYMPHOMA_CER = {
-    "paper k-POD": [0.290, 0.293, 0.290, 0.281, 0.308],
-    "paper group": [0.135, 0.130, 0.123, 0.145, 0.131],
-    "paper ℓ0": [0.284, 0.274, 0.276, 0.220, 0.180],
+    "none": [0.290, 0.293, 0.290, 0.281, 0.308],
+    "group": [0.135, 0.130, 0.123, 0.145, 0.131],
+    "l0": [0.284, 0.274, 0.276, 0.220, 0.180],
 }
 
 
-def report(runs: pd.DataFrame, paper: pd.DataFrame, figure: Path | None) -> str:
+def report(runs: pd.DataFrame, paper: pd.DataFrame, figure: Path, full: Path) -> str:
+    """The comparisons as text. The figure and the full table are written."""
     paper = paper.set_index(SETTING)
-    means = runs.groupby([*SETTING, "method"])[["mse", "cer", "pcer"]].mean().unstack()
-    lymphoma, means = means.loc["lymphoma", "cer"], means.loc[paper.index]
-    parts = ["## Targets", *_targets(means, paper, runs)]
-    for measure, title in (("mse", "MSE"), ("cer", "CER"), ("pcer", "Predictive CER")):
-        ours = means[measure][list(NAMES)]
-        ours = ours.assign(**{method: _beside(means, paper, measure, method) for method in THEIRS})
-        ours = ours.rename(columns=NAMES)
-        if measure != "mse":
-            ours.insert(0, "true centres", means[measure]["true centres"])
-        parts += [f"## {title}", _table(ours)]
-    parts += ["## The paper's solver", _table(_mm(means, paper))]
-    lymphoma = lymphoma[list(NAMES)[2:]].rename(columns=NAMES).assign(**LYMPHOMA_CER)
-    parts += ["## Lymphoma", _table(lymphoma)]
-    if figure is not None:
-        _draw(means["mse"], paper, figure)
-    return "\n\n".join(parts)
+    every = runs.groupby([*SETTING, "method"])[list(MEASURES)].mean()
+    _beside_the_papers(every, paper).round(3).to_csv(full)
+    means = every.unstack().loc[paper.index]
+    _draw(means["mse"], paper, figure)
+    lost = f"Fits that lost a cluster: {runs['lost'].astype(bool).sum()} of {len(runs)}."
+    return f"{_comparisons(means, paper, runs)}\n\n{lost}"
 
 
-def _table(frame: pd.DataFrame) -> str:
-    settings = [" ".join(map(str, setting)) + "%" for setting in frame.index]
-    return table(frame.set_axis(settings).rename_axis(index="setting", columns=None).reset_index())
+def _beside_the_papers(means: pd.DataFrame, paper: pd.DataFrame) -> pd.DataFrame:
+    theirs = {}
+    for *setting, method in means.index:
+        name, own = THEIRS.get(method.removesuffix(" mm")), (*setting, method)
+        if name and tuple(setting) in paper.index:
+            theirs[own] = [paper.loc[tuple(setting), f"{measure}_{name}"] for measure in MEASURES]
+        elif name and method in LYMPHOMA_CER:
+            theirs[own] = [None, LYMPHOMA_CER[method][setting[2] // 10 - 1], None]
+    columns = [f"paper_{measure}" for measure in MEASURES]
+    index = pd.MultiIndex.from_tuples(theirs, names=means.index.names)
+    return means.join(pd.DataFrame(theirs.values(), index, columns, float))
 
 
-def _targets(means: pd.DataFrame, paper: pd.DataFrame, runs: pd.DataFrame) -> list[str]:
+def _comparisons(means: pd.DataFrame, paper: pd.DataFrame, runs: pd.DataFrame) -> str:
     random = paper.index.get_level_values("mechanism").isin(["MCAR", "MAR"])
     mse, cer = means["mse"], means["cer"]
     error = runs[runs["method"] == FIXED].groupby(SETTING)["mse"].sem()
@@ -90,26 +87,12 @@ def _targets(means: pd.DataFrame, paper: pd.DataFrame, runs: pd.DataFrame) -> li
         ]
         rows.append(
             {
-                "target": name,
-                "met": f"{len(ours) - len(missed)} of {len(ours)}",
-                "missed": "; ".join(missed) or None,
+                "comparison": name,
+                "holds in": f"{len(ours) - len(missed)} of {len(ours)}",
+                "exceptions": "; ".join(missed) or None,
             }
         )
-    return [table(pd.DataFrame(rows))]
-
-
-def _beside(means: pd.DataFrame, paper: pd.DataFrame, measure: str, method: str) -> list[str]:
-    theirs = paper[f"{measure}_{THEIRS[method.removesuffix(' mm')]}"]
-    return [f"{a:.3f} / {b:.3f}" for a, b in zip(means[measure][method], theirs, strict=True)]
-
-
-def _mm(means: pd.DataFrame, paper: pd.DataFrame) -> pd.DataFrame:
-    columns = {
-        f"{measure.upper()}, {NAMES[penalty]}": _beside(means, paper, measure, f"{penalty} mm")
-        for measure in ("mse", "cer")
-        for penalty in ("none", "group", "l0")
-    }
-    return pd.DataFrame(columns, paper.index)[means["mse"]["none mm"].notna()]
+    return table(pd.DataFrame(rows))
 
 
 def _draw(mse: pd.DataFrame, paper: pd.DataFrame, path: Path) -> None:
