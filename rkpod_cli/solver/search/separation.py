@@ -29,6 +29,7 @@ class Pairs:
     isolation: ndarray  # their neighbour links, over those that run between them
     n_cells: int  # in the whole sample: the denser it is, the thinner any border looks
     markers: ndarray | None  # the geometric mean of how much each has on that the other has off
+    at_stake: ndarray  # the cells of a rare type that is one of the two; else 0
 
     @property
     def separation(self) -> ndarray:
@@ -40,13 +41,17 @@ class Pairs:
             ratio = self.gap**1.5 * self.markers * self.isolation / bar
         # Among thousands of cells, a few are always alike and odd by chance.
         scrap = self.size < min(SCRAP_SHARE * self.n_cells, SCRAP_CELLS)
-        return np.where(scrap, np.minimum(ratio, 0.25), ratio)
+        return np.where(scrap, np.minimum(ratio, 0.25), np.maximum(ratio, self.at_stake > 0))
 
     @property
     def strength(self) -> ndarray:
         """What is lost by joining the two. It grows more slowly than their size."""
         markers = 1.0 if self.markers is None else self.markers
-        return self.size**0.75 * np.sqrt(self.gap * markers) * self.isolation**0.25
+        return (
+            np.maximum(self.size, self.at_stake) ** 0.75
+            * np.sqrt(self.gap * markers)
+            * self.isolation**0.25
+        )
 
     @property
     def t_squared(self) -> ndarray:
@@ -57,9 +62,12 @@ class Pairs:
 class Groups:
     """Sums by group over a sample's cells."""
 
-    def __init__(self, space: Space, labels: ndarray, count: int) -> None:
+    def __init__(
+        self, space: Space, labels: ndarray, count: int, rare: ndarray | None = None
+    ) -> None:
         members, points = membership(labels, count), space.leading
         self.sizes = np.maximum(np.bincount(labels, minlength=count), 1e-9)
+        self.rare = np.zeros(count) if rare is None else np.bincount(labels, rare, count)
         self.n_cells = len(labels)
         self.sums = members @ points
         own = np.split(points[members.indices], members.indptr[1:-1])
@@ -76,7 +84,7 @@ class Groups:
             self.angles = _angles(self.on, self.seen)
 
     def join(self, kept: int, gone: int) -> None:
-        for table in (self.sizes, self.sums, self.products, self.links, self.links.T):
+        for table in (self.sizes, self.rare, self.sums, self.products, self.links, self.links.T):
             table[kept] += table[gone]
         self.volume[kept] += self.volume[gone] - NO_LINKS
         if self.on is not None and self.seen is not None and self.angles is not None:
@@ -93,7 +101,10 @@ class Groups:
             markers = _markers(self.angles, self.seen, group, others)
         gap = _gaps(sizes, self.sums, self.products, self.noise, group, others)
         isolation = inside / (self.links[group, others] + NO_LINKS)
-        return Pairs(size, gap, isolation, self.n_cells, markers)
+        # A rare type that a draft found is lost whole, however small the group that it joins.
+        kept = np.where(2 * self.rare > sizes, sizes, 0)
+        at_stake = np.where((kept[group] > 0) != (kept[others] > 0), kept[group] + kept[others], 0)
+        return Pairs(size, gap, isolation, self.n_cells, markers, at_stake)
 
 
 def _angles(on: ndarray, seen: ndarray) -> ndarray:

@@ -20,13 +20,13 @@ class Tree:
     separation: ndarray  # g × g, between the groups themselves; NaN on the diagonal
 
     @classmethod
-    def grow(cls, space: Space, labels: ndarray, count: int) -> "Tree":
+    def grow(cls, space: Space, labels: ndarray, count: int, rare: ndarray | None = None) -> "Tree":
         """`labels` gives each cell of the space its group, from 0 to `count` - 1.
 
         A first pass finds the distinct clusters. A second orders the joins within each by t², so
         that a larger k cuts where most variance is explained, and does not chip off scraps.
         """
-        groups = Groups(space, labels, count)
+        groups = Groups(space, labels, count, rare)
         first = cls._join_all(deepcopy(groups), None)
         return cls._join_all(groups, first.cut(first.n_distinct))
 

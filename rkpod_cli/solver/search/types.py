@@ -42,7 +42,7 @@ def find_types(cells: Cells, k: int | None, rng: np.random.Generator) -> Types:
 
     def search(sample: Sample, k: int | None, likely: int, trees: int) -> Types:
         space = Space.of(sample.cells, expression, depth_for(likely), rng, cells.runner)
-        tried = cells.runner.stream(partial(_one_tree, space, sample.drafted, k), rng.spawn(trees))
+        tried = cells.runner.stream(partial(_one_tree, space, sample, k), rng.spawn(trees))
         return Types(sample, space, *_most_typical(list(tried)))
 
     if size == cells.n_cells:
@@ -73,13 +73,11 @@ def _most_typical(tried: list[Cut]) -> Cut:
     return max(tried, key=support)
 
 
-def _one_tree(
-    space: Space, drafted: ndarray | None, k: int | None, rng: np.random.Generator
-) -> Cut:
+def _one_tree(space: Space, sample: Sample, k: int | None, rng: np.random.Generator) -> Cut:
     resolution, most = RESOLUTION, len(space.scores) / CELLS_PER_PIECE
     for _ in range(REFINEMENTS):
-        pieces = cut_into_pieces(space, resolution, k or 1, drafted, rng)
-        tree = Tree.grow(space, pieces, int(pieces.max()) + 1)
+        pieces = cut_into_pieces(space, resolution, k or 1, sample.drafted, rng)
+        tree = Tree.grow(space, pieces, int(pieces.max()) + 1, sample.rare)
         chosen = k or min(tree.n_distinct, MAX_K)
         if tree.n_groups >= min(PIECES_PER_CLUSTER * chosen, most):
             break
