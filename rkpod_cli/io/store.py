@@ -30,7 +30,7 @@ def is_zarr(path: Path) -> bool:
 
 
 @contextmanager
-def open_store(path: Path, mode: str = "r") -> Iterator[Any]:
+def open_store(path: Path, mode: str = "r", cached: bool = True) -> Iterator[Any]:
     """The root group of an h5ad file or a zarr folder."""
     if path.is_dir():
         import zarr
@@ -38,7 +38,8 @@ def open_store(path: Path, mode: str = "r") -> Iterator[Any]:
         yield zarr.open_group(path, mode=mode, use_consolidated=False)
     else:
         # What we write is a private temporary file, which needs no lock.
-        with h5py.File(path, mode, locking=None if mode == "r" else False) as file:
+        locking = None if mode == "r" else False
+        with h5py.File(path, mode, locking=locking, rdcc_nbytes=None if cached else 0) as file:
             yield file
 
 
@@ -225,7 +226,8 @@ class StoredRows:
     def read(self, start: int, stop: int) -> Any:
         if not self.path.exists():
             raise RkpodError(f"{self.path} is not there. Dask workers need it at that same path.")
-        with reading(self.path), open_store(self.path) as root:
+        # A sparse matrix's chunks are each read once and whole: a cache would only add a copy.
+        with reading(self.path), open_store(self.path, cached=self.stored is None) as root:
             matrix = root[self.element]
             if self.stored is None:
                 return matrix[start:stop]

@@ -20,6 +20,8 @@ from rkpod_cli.solver.search.rare import Sample
 from rkpod_cli.solver.search.separation import Groups
 from rkpod_cli.solver.search.space import Space
 
+PAIR = np.array([0]), np.array([1])
+
 
 def space_of(values, expression=False):
     return Space.of(cells_of(values), expression, 24, np.random.default_rng(0), Runner())
@@ -64,7 +66,7 @@ def test_halves_are_those_of_scipys_ward(seed):
 def test_the_gap_between_a_gaussians_halves_is_2_65():
     values = np.random.default_rng(0).normal(size=(4000, 1))
     groups = Groups(space_of(values), (values[:, 0] > 0).astype(int), 2)
-    assert np.sqrt(groups.against(0, np.array([1])).gap) == pytest.approx(2.65, abs=0.06)
+    assert np.sqrt(groups.against(*PAIR).gap) == pytest.approx(2.65, abs=0.06)
 
 
 def test_joined_groups_measure_as_one_group():
@@ -72,8 +74,8 @@ def test_joined_groups_measure_as_one_group():
     space, labels = space_of(np.log1p(adata.X.toarray()), True), codes(adata, "label")
     joined, whole = Groups(space, labels, 3), Groups(space, np.minimum(labels, 1), 2)
     joined.join(1, 2)
-    for name, value in vars(whole.against(0, np.array([1]))).items():
-        assert getattr(joined.against(0, np.array([1])), name) == pytest.approx(value, rel=1e-4)
+    for name, value in vars(whole.against(*PAIR)).items():
+        assert getattr(joined.against(*PAIR), name) == pytest.approx(value, rel=1e-4)
 
 
 @pytest.mark.parametrize("group", [True, False])

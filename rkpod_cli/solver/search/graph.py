@@ -11,6 +11,7 @@ from rkpod_cli.compute.jit import kernel
 from rkpod_cli.compute.runner import Runner
 
 QUERY_ROWS = 128  # whose distances to all points are held at once
+STRIDE = 64  # points that are ruled out together
 SWEEPS = 30
 
 
@@ -69,15 +70,20 @@ def _smallest(products: ndarray, half_squares: ndarray, first: int, count: int) 
     for i in range(len(products)):
         kept[:] = np.inf
         limit = kept[-1]
-        for j in range(len(half_squares)):
-            value = half_squares[j] - products[i, j]
-            if value < limit and j != first + i:
-                at = count - 1
-                while at > 0 and kept[at - 1] > value:
-                    kept[at], found[i, at] = kept[at - 1], found[i, at - 1]
-                    at -= 1
-                kept[at], found[i, at] = value, j
-                limit = kept[-1]
+        for start in range(0, len(half_squares), STRIDE):
+            squares, own = half_squares[start : start + STRIDE], products[i, start : start + STRIDE]
+            nearer = 0
+            for j in range(len(squares)):  # free of branches, so it runs on vectors
+                nearer += squares[j] - own[j] < limit
+            for j in range(len(squares) if nearer else 0):
+                value = squares[j] - own[j]
+                if value < limit and start + j != first + i:
+                    at = count - 1
+                    while at > 0 and kept[at - 1] > value:
+                        kept[at], found[i, at] = kept[at - 1], found[i, at - 1]
+                        at -= 1
+                    kept[at], found[i, at] = value, start + j
+                    limit = kept[-1]
     return found
 
 
@@ -111,9 +117,12 @@ def _move_nodes(
             degree[i] += weights[e]
         volume[i] = degree[i]
         total += degree[i]
+    unsettled = np.ones(n, np.bool_)  # a neighbour has moved since the node was last visited
     for _ in range(SWEEPS):
         moved = False
         for i in order:
+            if not unsettled[i]:
+                continue
             for e in range(indptr[i], indptr[i + 1]):
                 link[labels[indices[e]]] += weights[e] * (indices[e] != i)
             best, price = labels[i], resolution * degree[i] / total
@@ -125,6 +134,8 @@ def _move_nodes(
                     best, gain = other, link[other] - price * volume[other]
             for e in range(indptr[i], indptr[i + 1]):
                 link[labels[indices[e]]] = 0.0
+                unsettled[indices[e]] |= best != labels[i] and best != labels[indices[e]]
+            unsettled[i] = False
             moved |= best != labels[i]
             labels[i] = best
             volume[best] += degree[i]

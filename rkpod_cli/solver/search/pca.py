@@ -92,4 +92,9 @@ def principal_components(
 
 
 def _orthonormal(columns: ndarray) -> ndarray:
-    return np.ascontiguousarray(np.linalg.qr(columns)[0])
+    """From the Gram matrix, which is several times quicker than QR, where that is accurate."""
+    columns = columns.astype(np.float64)
+    values, vectors = np.linalg.eigh(columns.T @ columns)
+    if values[0] > 1e-10 * values[-1]:
+        return (columns @ (vectors / np.sqrt(values))).astype(np.float32)
+    return np.ascontiguousarray(np.linalg.qr(columns)[0], np.float32)

@@ -44,14 +44,18 @@ class Sample:
         if len(added) == 1 or (self.weights == 1).all():
             return added
         distances, _ = centers.distances(self.cells.matrix)
-        sizes = np.bincount(labels, self.weights, len(added))
+        sizes, nearest = np.bincount(labels, self.weights, len(added)), distances.argmin(axis=1)
         for cluster in np.flatnonzero((sizes > 0) & (sizes < SMALL_SHARE * sizes.sum())):
-            lead = np.delete(distances + added, cluster, axis=1).min(axis=1) - distances[:, cluster]
-            won = np.argsort(-lead, kind="stable")[: np.count_nonzero(lead > 0)]
+            won = np.flatnonzero(nearest == cluster)
+            lead = np.delete(distances[won] + added, cluster, axis=1).min(axis=1)
+            lead -= distances[won, cluster]
+            order = np.argsort(-lead, kind="stable")[: np.count_nonzero(lead > 0)]
+            won, lead = won[order], lead[order]
             right = np.cumsum(self.weights[won] * (labels[won] == cluster))
             f1 = right / (np.cumsum(self.weights[won]) + sizes[cluster])
             if len(won) and f1[-1] < f1.max():
-                added[cluster] = lead[won[f1.argmax() : f1.argmax() + 2]].mean()
+                added[cluster] = lead[f1.argmax() : f1.argmax() + 2].mean()
+                nearest[won] = (distances[won] + added).argmin(axis=1)
         return added
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
+from scipy import sparse
 
 from rkpod_cli.compute.jit import kernel
 from rkpod_cli.solver.search.graph import membership
@@ -22,7 +23,7 @@ EVEN_GAP = 12**0.5  # the gap between the halves of a uniform distribution; a Ga
 
 @dataclass(frozen=True)
 class Pairs:
-    """Measures of one group against each of the others. Only `size` depends on their sizes."""
+    """Measures of some pairs of groups. Only `size` depends on their sizes."""
 
     size: ndarray  # n₁n₂ / (n₁ + n₂)
     gap: ndarray  # d′²: the squared distance of their means, over their variance along it
@@ -75,51 +76,63 @@ class Groups:
         self.noise = max(space.noise, 1e-9 * points.var(axis=0).sum()) or 1.0
         self.links = (members @ space.graph @ members.T).toarray()
         self.volume = self.links.sum(axis=1) + NO_LINKS
-        self.on = self.seen = self.angles = None
-        if space.on is not None:
-            self.on = (members @ space.on).toarray()
-            self.seen = np.repeat(self.sizes[:, None], self.on.shape[1], axis=1).astype("f4")
-            if space.absent is not None:
-                self.seen -= (members @ space.absent).toarray()
-            self.angles = _angles(self.on, self.seen)
+        self.detection = None if space.on is None else _Detection(space, members, self.sizes)
 
     def join(self, kept: int, gone: int) -> None:
         for table in (self.sizes, self.rare, self.sums, self.products, self.links, self.links.T):
             table[kept] += table[gone]
         self.volume[kept] += self.volume[gone] - NO_LINKS
-        if self.on is not None and self.seen is not None and self.angles is not None:
-            self.on[kept] += self.on[gone]
-            self.seen[kept] += self.seen[gone]
-            self.angles[kept] = _angles(self.on[kept], self.seen[kept])
+        if self.detection is not None:
+            self.detection.join(kept, gone)
 
-    def against(self, group: int, others: ndarray) -> Pairs:
+    def against(self, first: ndarray, second: ndarray) -> Pairs:
+        """Two arrays of equal length, which list the pairs."""
         sizes, volume = self.sizes, self.volume
-        size = sizes[group] * sizes[others] / (sizes[group] + sizes[others])
-        inside = volume[group] * volume[others] / (volume[group] + volume[others])
-        markers = None
-        if self.angles is not None:
-            markers = _markers(self.angles, self.seen, group, others)
-        gap = _gaps(sizes, self.sums, self.products, self.noise, group, others)
-        isolation = inside / (self.links[group, others] + NO_LINKS)
+        size = sizes[first] * sizes[second] / (sizes[first] + sizes[second])
+        inside = volume[first] * volume[second] / (volume[first] + volume[second])
+        markers = None if self.detection is None else self.detection.markers(first, second)
+        gap = _gaps(sizes, self.sums, self.products, self.noise, first, second)
+        isolation = inside / (self.links[first, second] + NO_LINKS)
         # A rare type that a draft found is lost whole, however small the group that it joins.
         kept = np.where(2 * self.rare > sizes, sizes, 0)
-        at_stake = np.where((kept[group] > 0) != (kept[others] > 0), kept[group] + kept[others], 0)
+        at_stake = np.where((kept[first] > 0) != (kept[second] > 0), kept[first] + kept[second], 0)
         return Pairs(size, gap, isolation, self.n_cells, markers, at_stake)
 
 
-def _angles(on: ndarray, seen: ndarray) -> ndarray:
-    """arcsin √rate, whose variance is 1 / 4n at any rate."""
-    return np.arcsin(np.sqrt(np.minimum(on / np.maximum(seen, 1), 1)))
+class _Detection:
+    """Groups × genes: in how many cells each gene is detected, and in how many it is not NaN."""
+
+    def __init__(self, space: Space, members: sparse.csr_array, sizes: ndarray) -> None:
+        self.on = (members @ space.on).toarray()
+        self.seen = np.repeat(sizes[:, None], self.on.shape[1], axis=1).astype(np.float32)
+        if space.absent is not None:
+            self.seen -= (members @ space.absent).toarray()
+        self.angles, self.chance = self._measured(slice(None))
+
+    def join(self, kept: int, gone: int) -> None:
+        self.on[kept] += self.on[gone]
+        self.seen[kept] += self.seen[gone]
+        self.angles[kept], self.chance[kept] = self._measured(kept)
+
+    def markers(self, first: ndarray, second: ndarray) -> ndarray:
+        return _markers(self.angles, self.chance, first, second)
+
+    def _measured(self, groups: int | slice) -> tuple[ndarray, ndarray]:
+        """arcsin √rate, whose variance is 1 / 4n at any rate; and `CHANCE` times that variance."""
+        on, seen = self.on[groups], self.seen[groups]
+        angles = np.arcsin(np.sqrt(np.minimum(on / np.maximum(seen, 1), 1)))
+        return angles, CHANCE / 4 / (seen + 1e-6)
 
 
 @kernel("contract", "reassoc")
 def _gaps(
-    sizes: ndarray, sums: ndarray, products: ndarray, noise: float, group: int, others: ndarray
+    sizes: ndarray, sums: ndarray, products: ndarray, noise: float, first: ndarray, second: ndarray
 ) -> ndarray:
     """d′², with the distance that sampling alone would put between the means taken off."""
     q = sums.shape[1]
-    gaps, step = np.empty(len(others)), np.empty(q)
-    for at, other in enumerate(others):
+    gaps, step = np.empty(len(first)), np.empty(q)
+    for at in range(len(first)):
+        group, other = first[at], second[at]
         distance, by_chance, along = 0.0, 0.0, 0.0
         for i in range(q):
             step[i] = sums[group, i] / sizes[group] - sums[other, i] / sizes[other]
@@ -127,8 +140,10 @@ def _gaps(
         for g in (group, other):
             squares, total, spread = 0.0, 0.0, 0.0
             for i in range(q):
+                row, product = products[g, i], 0.0
                 for j in range(q):
-                    squares += step[i] * products[g, i, j] * step[j]
+                    product += row[j] * step[j]
+                squares += step[i] * product
                 total += step[i] * sums[g, i]
                 spread += products[g, i, i] - sums[g, i] ** 2 / sizes[g]
             freedom = max(sizes[g] - 1, 0.0) + PRIOR_CELLS
@@ -140,18 +155,16 @@ def _gaps(
 
 
 @kernel("contract", "reassoc", "nnan")
-def _markers(angles: ndarray, seen: ndarray, group: int, others: ndarray) -> ndarray:
+def _markers(angles: ndarray, chance: ndarray, first: ndarray, second: ndarray) -> ndarray:
     """Two types each have genes that the other lacks. Depth, damage, division and doublets
     raise genes on one side only, so the geometric mean of the two sides stays low.
     """
-    found, zero, chance = np.empty(len(others)), np.float32(0.0), np.float32(CHANCE / 4)
-    few = np.float32(1e-6)
-    for at, other in enumerate(others):
-        up, down = zero, zero
+    found, zero = np.empty(len(first)), np.float32(0.0)
+    for at in range(len(first)):
+        group, other, up, down = first[at], second[at], zero, zero
         for j in range(angles.shape[1]):
             step = angles[group, j] - angles[other, j]
-            noise = chance / (seen[group, j] + few) + chance / (seen[other, j] + few)
-            excess = max(step * step - noise, zero)
+            excess = max(step * step - chance[group, j] - chance[other, j], zero)
             up += excess if step > zero else zero
             down += excess if step < zero else zero
         found[at] = np.sqrt((up + NO_MARKERS) * (down + NO_MARKERS))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from rkpod_cli.solver.search.graph import renumbered
-from rkpod_cli.solver.search.separation import Groups
+from rkpod_cli.solver.search.separation import Groups, Pairs
 from rkpod_cli.solver.search.space import Space
 
 
@@ -27,28 +27,25 @@ class Tree:
         that a larger k cuts where most variance is explained, and does not chip off scraps.
         """
         groups = Groups(space, labels, count, rare)
-        first = cls._join_all(deepcopy(groups), None)
-        return cls._join_all(groups, first.cut(first.n_distinct))
+        every_pair = groups.against(*_all_pairs(count))
+        draft = cls._join_all(deepcopy(groups), every_pair, None)
+        return cls._join_all(groups, every_pair, draft.cut(draft.n_distinct))
 
     @classmethod
-    def _join_all(cls, groups: Groups, home: ndarray | None) -> "Tree":
+    def _join_all(cls, groups: Groups, every_pair: Pairs, home: ndarray | None) -> "Tree":
         """`home` is each group's distinct cluster, once that is known."""
         live = np.arange(count := len(groups.sizes))
         separation, cost = np.full((2, count, count), np.inf)
 
-        def measure(group: int, others: ndarray) -> None:
-            pairs = groups.against(group, others)
-            separation[group, others] = separation[others, group] = apart = pairs.separation
-            late, strength = (
-                apart >= 1 if home is None else home[others] != home[group],
-                pairs.strength,
-            )
+        def record(first: ndarray, second: ndarray, pairs: Pairs) -> None:
+            separation[first, second] = separation[second, first] = apart = pairs.separation
+            late = apart >= 1 if home is None else home[first] != home[second]
+            strength = pairs.strength
             # Negative, so that every pair that is not distinct goes before any pair that is.
             early = -1 / (1 + (strength if home is None else pairs.t_squared))
-            cost[group, others] = cost[others, group] = np.where(late, strength, early)
+            cost[first, second] = cost[second, first] = np.where(late, strength, early)
 
-        for group in range(count):
-            measure(group, live[:group])
+        record(*_all_pairs(count), every_pair)
         between = np.where(np.eye(count, dtype=bool), np.nan, separation)
         joins, weakest = np.zeros((count - 1, 2), np.int64), np.zeros(count - 1)
         for step in range(count - 1):
@@ -58,7 +55,8 @@ class Tree:
             for table in (separation, cost):
                 table[gone] = table[:, gone] = np.inf
             live = live[live != gone]
-            measure(kept, live[live != kept])
+            changed = np.full(len(live) - 1, kept), live[live != kept]
+            record(*changed, groups.against(*changed))
         return cls(joins, weakest, between)
 
     @property
@@ -79,3 +77,8 @@ class Tree:
         for kept, gone in self.joins[: self.n_groups - k]:
             cluster[cluster == gone] = kept
         return renumbered(cluster)
+
+
+def _all_pairs(count: int) -> tuple[ndarray, ndarray]:
+    first, second = np.tril_indices(count, -1)
+    return np.ascontiguousarray(first), np.ascontiguousarray(second)
