@@ -19,6 +19,7 @@ from scipy import sparse
 from rkpod_cli.compute.memory import require_memory
 from rkpod_cli.data.dataset import SAMPLE, ArrayRows, Rows, check_index, check_numeric, check_shape
 from rkpod_cli.errors import RkpodError, listed
+from rkpod_cli.io.inflate import read_range
 from rkpod_cli.io.input import Input, Request, reading
 from rkpod_cli.io.snapshot import Snapshot
 from rkpod_cli.results.model import is_model
@@ -234,7 +235,9 @@ class StoredRows:
             indptr = matrix["indptr"][start : stop + 1].astype(np.int64)
             first = max(int(indptr[0]), 0) if start else 0
             last = max(int(indptr[-1]), first) if stop < self.shape[0] else self.stored
-            indices, values = matrix["indices"][first:last], matrix["data"][first:last]
+            indices, values = (
+                read_range(matrix[name], first, last) for name in ("indices", "data")
+            )
         shape = (stop - start, self.shape[1])
         check_index(indptr - first, indices, len(values), shape)
         index_type = np.int32 if len(values) < 2**31 else np.int64
