@@ -57,6 +57,14 @@ def test_random_missing_tiny_and_hundreds_of_batches():
     assert "no cell annotation 'run'" in refused("fit", "data.h5ad", "--batch", "run")
 
 
+@pytest.mark.parametrize("size", [4, 20])
+def test_tiny_batches_do_not_make_clusters_of_one_type(size):
+    adata = tissue([400])
+    adata.obs["well"] = np.arange(400) // size
+    rkpod_cli.fit(adata, batch="well")
+    assert adata.obs["rkpod"].nunique() == 1
+
+
 def test_variable_genes_are_those_that_vary_within_batches():
     adata = batches([100, 100], [100, 100]).to_df().map(np.log1p)
     adata["g399"] = np.repeat([0, 4.5], 200)

@@ -10,6 +10,7 @@ from numpy import ndarray
 from rkpod_cli.solver.search.graph import membership
 
 CELLS_PER_GROUP, FEWEST_GROUPS, MOST_GROUPS = 30, 5, 50
+CELLS_PER_EFFECT = 3  # of one batch in one group, on average
 SOFTNESS = 0.1  # in squared distance on the unit sphere
 ROUNDS, STEPS = 6, 3
 DIVERSITY = 1.0  # how strongly a group is drawn to the batches that it lacks
@@ -21,12 +22,14 @@ def mixed(scores: ndarray, batch: ndarray, rng: np.random.Generator) -> ndarray:
     """Scores of cells × components, corrected and turned to their own principal axes."""
     n, unit = len(scores), np.abs(scores).max()
     batch = np.unique(batch, return_inverse=True)[1]
-    if not batch.any() or not unit:
+    # A cell that is alone of its batch in a group is only drawn to its centre, which makes clumps.
+    most = min(int(np.bincount(batch)[batch].mean()) // CELLS_PER_EFFECT, MOST_GROUPS)
+    if not batch.any() or not unit or most < FEWEST_GROUPS:
         return scores
     members, original = membership(batch), (scores / unit).astype(np.float32)
     by_batch = np.split(members.indices, members.indptr[1:-1])
     share = (np.bincount(batch) / n).astype(np.float32)[:, None]
-    count = min(int(np.clip(n // CELLS_PER_GROUP, FEWEST_GROUPS, MOST_GROUPS)), n)
+    count = int(np.clip(n // CELLS_PER_GROUP, FEWEST_GROUPS, most))
     corrected, pull = original, np.ones((len(share), count), np.float32)
     centers = _directions(original[rng.choice(n, count, replace=False)])
     for _ in range(ROUNDS):
