@@ -20,10 +20,9 @@ from rkpod_cli.metrics import ari, matched_f1
 CELLS, RARE = 100_000, 200
 
 
-def rare_types(folder: Path, scratch: Path) -> pd.DataFrame:
+def rare_types(parents: anndata.AnnData, scratch: Path) -> pd.DataFrame:
     """Each sorted blood type in turn is cut to 200 cells among 100,000."""
-    parents, rows = parent_cells(folder), []
-    sizes = parents.obs["label"].value_counts(sort=False)
+    sizes, rows = parents.obs["label"].value_counts(sort=False), []
     for rare, name in enumerate(sizes.index):
         shares = (sizes * (1 - RARE / CELLS) / sizes.drop(name).sum()).to_numpy(copy=True)
         shares[rare] = RARE / CELLS
@@ -56,5 +55,8 @@ if __name__ == "__main__":
     given = parser.parse_args()
     given.scratch.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
-    print(table(rare_types(given.folder, given.scratch), 2))
-    print(f"\nOne type, seeds 0 to 9: k = {[one_type(seed) for seed in range(10)]}")
+    blood = parent_cells(given.folder)
+    # That sort is impure: it holds cells like those of the others, and rare types of its own.
+    for parents in (blood[blood.obs["label"] != "CD34+"].copy(), blood):
+        print(table(rare_types(parents, given.scratch), 2), end="\n\n")
+    print(f"One type, seeds 0 to 9: k = {[one_type(seed) for seed in range(10)]}")

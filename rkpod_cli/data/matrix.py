@@ -83,10 +83,12 @@ class Matrix:
         """Sums down the genes (axis 0) or along the cells (axis 1), in float64, without NaN."""
         return _totals(*self.arrays, self.n_genes, axis)
 
-    def detected_by_cell(self) -> np.ndarray:
-        """The entries of each row that are neither zero nor NaN."""
-        absent = np.searchsorted(np.flatnonzero(np.isnan(self.values)), self.indptr)
-        return np.diff(self.indptr - absent)
+    def detected(self, axis: int, genes: np.ndarray | None = None) -> np.ndarray:
+        """Likewise, the numbers of entries that are neither zero nor NaN; perhaps at some genes."""
+        counted = np.full(self.n_genes, genes is None)
+        if genes is not None:
+            counted[genes] = True
+        return _detected(*self.arrays, counted, axis)
 
     def columns(self, genes: np.ndarray) -> "Matrix":
         """The given genes, in the given order."""
@@ -114,3 +116,20 @@ def _totals(
             if values[e] == values[e]:
                 totals[i if axis else np.int64(indices[e])] += values[e]
     return totals
+
+
+@kernel()
+def _detected(
+    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, counted: np.ndarray, axis: int
+) -> np.ndarray:
+    counts = np.zeros(len(indptr) - 1 if axis else len(counted), np.int64)
+    for i in range(len(indptr) - 1):
+        in_row = 0
+        for e in range(indptr[i], indptr[i + 1]):
+            seen = counted[indices[e]] & (values[e] == values[e])
+            in_row += seen
+            if not axis:
+                counts[indices[e]] += seen
+        if axis:
+            counts[i] = in_row
+    return counts

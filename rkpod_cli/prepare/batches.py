@@ -50,9 +50,9 @@ def warn_if_outer_join(sample: Matrix, batch: np.ndarray | None) -> None:
     else:
         sizes = np.bincount(batch)
         groups = [np.flatnonzero(batch == b) for b in np.argsort(-sizes)[:30] if 50 <= sizes[b] < n]
-    everywhere = np.bincount(sample.indices, minlength=sample.n_genes) if groups else 0
+    everywhere = sample.detected(axis=0)
     for rows in groups:
-        here = np.bincount(sample.take(rows).indices, minlength=sample.n_genes)
+        here = sample.take(rows).detected(axis=0)
         common = everywhere - here >= COMMON * (n - len(rows))
         blank = np.count_nonzero(common & (here == 0))
         # Another type lacks genes too, but leaks a few counts of most of them.

@@ -16,7 +16,7 @@ DEEP = 3.0  # how many times lower than both its sides a valley lies
 
 
 def genes_detected(span: Span) -> ndarray:
-    return np.concatenate([block.detected_by_cell() for block in span.blocks()])
+    return np.concatenate([block.detected(axis=1) for block in span.blocks()])
 
 
 def looks_unfiltered(detected: ndarray) -> bool:

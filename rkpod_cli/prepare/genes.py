@@ -17,6 +17,9 @@ from rkpod_cli.solver.profiles import sums_by_cluster
 
 BINS = 20
 FEWEST_CELLS = 3  # a gene seen in fewer has a large dispersion, and defines no cluster
+STARVED = 0.2  # of the chosen genes that a cell would detect, were they chosen at random
+STARVED_CELLS, STARVED_SHARE = 50, 0.01  # both are needed, for genes to be added
+TOP_UPS, TOP_UP_GENES = 4, 500
 
 
 class Groups(NamedTuple):
@@ -48,6 +51,15 @@ def choose_genes(
         raise RkpodError("--exclude-genes leaves no gene to consider. Give a narrower pattern.")
     if not top or top >= len(genes):
         return genes, rule + less
+    ranked = _ranked(sample, genes, expression, groups)
+    chosen = ranked[:top]
+    if expression and options.top_genes is None:
+        chosen = _topped_up(chosen, sample, ranked, groups)
+    return np.sort(chosen), "most variable" + " within batches" * (groups is not None) + less
+
+
+def _ranked(sample: Matrix, genes: ndarray, expression: bool, groups: Groups | None) -> ndarray:
+    """Those of `genes` that are of use, the most variable first."""
     cells = Cells.of([sample], Runner(), zero_weight=1.0, center=True)
     mean, variance = cells.baseline.offset, cells.scatter / np.maximum(cells.mass - 1, 1)
     if groups is not None:
@@ -58,15 +70,26 @@ def choose_genes(
         if usable.any():
             genes = genes[usable]
             score = normalised_dispersion(mean[genes], variance[usable])
-    return np.sort(
-        genes[np.argsort(-score, kind="stable")[:top]]
-    ), "most variable" + " within batches" * (groups is not None) + less
+    return genes[np.argsort(-score, kind="stable")]
+
+
+def _topped_up(chosen: ndarray, sample: Matrix, usable: ndarray, groups: Groups | None) -> ndarray:
+    """Adds genes for cells that detect hardly any of the chosen, as when two species are mixed."""
+    least = STARVED * len(chosen) / len(usable) * sample.detected(1, usable)
+    for _ in range(TOP_UPS):
+        # A cell with few genes at all may lack them by chance.
+        rows = np.flatnonzero((sample.detected(1, chosen) < least) & (least >= 2))
+        if len(rows) < max(STARVED_CELLS, STARVED_SHARE * sample.n_cells):
+            break
+        own = None if groups is None else groups._replace(codes=groups.codes[rows])
+        chosen = np.union1d(chosen, _ranked(sample.take(rows), usable, True, own)[:TOP_UP_GENES])
+    return chosen
 
 
 def _within(sample: Matrix, groups: Groups) -> tuple[ndarray, ndarray]:
     """Each gene's mean and its variance within groups, pooled over those that measured it."""
-    sums = sums_by_cluster(sample, groups.codes, int(groups.codes.max()) + 1)
-    seen = np.bincount(groups.codes)[:, None] * groups.measured - sums[..., 1]
+    sums = sums_by_cluster(sample, groups.codes, count := len(groups.measured))
+    seen = np.bincount(groups.codes, minlength=count)[:, None] * groups.measured - sums[..., 1]
     means = sums[..., 2] / np.maximum(seen, 1)
     squares = (sums[..., 3] - seen * means**2).sum(axis=0)
     variance = np.maximum(squares, 0) / np.maximum(np.maximum(seen - 1, 0).sum(axis=0), 1)

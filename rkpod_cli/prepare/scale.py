@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
+from rkpod_cli.compute.jit import kernel
 from rkpod_cli.data.dataset import Dataset
 from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.prepare.transform import Transform
@@ -37,17 +38,14 @@ class Survey:
 
     @classmethod
     def of(cls, sample: Matrix) -> "Survey":
-        absent = np.isnan(sample.values)
-        values = np.where(absent, np.float32(0), sample.values) if absent.any() else sample.values
-        entries, n_absent = max(sample.n_cells * sample.n_genes, 1), int(absent.sum())
-        starts = sample.indptr[:-1][np.diff(sample.indptr) > 0]
-        peaks = np.maximum.reduceat(np.abs(values), starts)
+        peaks, negative, fractional, absent = _survey(sample.arrays[0], sample.values)
+        entries = max(sample.n_cells * sample.n_genes, 1)
         return cls(
             sample=sample.thinned(WEIGHED_ENTRIES),
-            negative=bool(values.min(initial=0) < 0),
-            whole=bool((values == np.rint(values)).all()),
-            zero_share=(entries - len(values)) / max(entries - n_absent, 1),
-            nan_share=n_absent / entries,
+            negative=negative > 0,
+            whole=fractional == 0,
+            zero_share=(entries - len(sample.values)) / max(entries - absent, 1),
+            nan_share=absent / entries,
             peaks=peaks[peaks > 0],
         )
 
@@ -83,6 +81,21 @@ class Survey:
     def skew(self) -> float:
         centred = self.values - self.values.mean()
         return float((centred**3).mean() / (centred.std() ** 3 or 1.0))
+
+
+@kernel()
+def _survey(indptr: ndarray, values: ndarray) -> tuple[ndarray, int, int, int]:
+    """Each cell's largest magnitude; and the numbers of negative, fractional and NaN values."""
+    peaks, negative, fractional, absent = np.zeros(len(indptr) - 1, np.float32), 0, 0, 0
+    for i in range(len(peaks)):
+        peak = peaks[i]
+        for x in values[indptr[i] : indptr[i + 1]]:
+            peak = abs(x) if abs(x) > peak else peak
+            negative += x < 0
+            fractional += x > np.floor(x)
+            absent += x != x
+        peaks[i] = peak
+    return peaks, negative, fractional, absent
 
 
 def common_total(totals: ndarray) -> float:

@@ -142,7 +142,7 @@ def _rare_first(codes: ndarray, seed: int) -> ndarray:
 
 def _depth(raw: Matrix, data: Dataset, model: Model) -> tuple[ndarray, ndarray | None]:
     kind = model.recipe.preprocess
-    depth = raw.totals(axis=1) if kind == "counts" else raw.detected_by_cell().astype(float)
+    depth = raw.totals(axis=1) if kind == "counts" else raw.detected(axis=1).astype(float)
     mito = np.flatnonzero([bool(re.search(GENE_FAMILIES["mito"], name)) for name in data.genes])
     if kind == "none" or not len(mito):
         return depth, None

@@ -148,5 +148,9 @@ def _label(cells: Cells, unordered: Centers, hard: ndarray) -> tuple[Centers, La
         sizes = labels.sizes(len(order))
         if sizes.all() and (np.diff(sizes) <= 0).all():
             return centers, labels
+        by_size = np.argsort(-sizes, kind="stable")
+        if sizes.all() and labels.margin.all():
+            renamed = np.argsort(by_size).astype(np.int32)[labels.cluster]
+            return centers.take(by_size), replace(labels, cluster=renamed)
         # Tied cells go to the earlier cluster, so a new order can move them to a larger one.
-        order = order[np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]]
+        order = order[by_size[: np.count_nonzero(sizes)]]

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scanpy as sc
 from anndata import AnnData
-from helpers import blobs, counts
+from helpers import blobs, counts, tissue
+from scipy import sparse
 
 import rkpod_cli
 from rkpod_cli import RkpodWarning
@@ -87,3 +88,13 @@ def test_counts_with_nan_for_zero_are_pointed_out():
     values = counts().X.toarray()
     with pytest.warns(RkpodWarning, match="NaN in place of zeros"):
         recipe(AnnData(np.where(values == 0, np.nan, values)))
+
+
+def test_cells_that_lack_the_variable_genes_get_genes_of_their_own():
+    # Two species. Every gene of the first is more dispersed than any of the second.
+    rng, second = np.random.default_rng(0), tissue([100, 100], p=2600, depth=20_000).X
+    first = rng.poisson(rng.gamma(0.1, 10, second.shape) * second.mean(axis=0).A1)
+    adata = AnnData(sparse.block_diag([first, second], "csr", "f4"))
+    markers = np.arange(2600, 2640)
+    assert np.isin(markers, recipe(adata, top_genes=2000)["considered"]).sum() < 10
+    assert np.isin(markers, recipe(adata)["considered"]).all()

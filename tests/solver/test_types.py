@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from anndata import AnnData
 from helpers import blobs, cells_of, codes, naive, tissue
 from scipy import sparse
 from scipy.cluster.hierarchy import fcluster, linkage
@@ -124,6 +125,18 @@ def test_a_type_too_rare_for_the_sample_is_found_among_all_cells():
     assert matched_f1(codes(adata, "label"), codes(adata)).min() > 0.9
     again = rkpod_cli.predict(adata, adata, copy=True)
     assert again.obs["rkpod"].equals(adata.obs["rkpod"])
+
+
+def test_types_that_the_leading_components_miss_are_found_inside_their_cluster():
+    # Forty gradients in the large type use up the components. The small one has two parts.
+    rng, truth = np.random.default_rng(0), np.repeat([0, 1, 2], [1500, 25, 25])
+    logs = np.zeros((len(truth), 900))
+    logs[:1500, :800] = np.repeat(rng.normal(0, 1, (1500, 80)), 10, axis=1)
+    logs[1500:, :800] = logs[:1500, 800:] = logs[truth == 1, 880:890] = logs[truth == 2, 890:] = -6
+    logs[1500:, 800:] += 1.5
+    adata = AnnData(rng.poisson(np.exp(logs)).astype("f4"))
+    rkpod_cli.fit(adata)
+    assert ari(truth, codes(adata)) == 1
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -11,7 +11,7 @@ from rkpod_cli.compute.jit import kernel
 from rkpod_cli.compute.runner import Runner
 
 QUERY_ROWS = 128  # whose distances to all points are held at once
-STRIDE = 64  # points that are ruled out together
+LANES = 64  # at least the number of neighbours
 SWEEPS = 30
 
 
@@ -64,26 +64,40 @@ def renumbered(labels: ndarray) -> ndarray:
 
 @kernel()
 def _smallest(products: ndarray, half_squares: ndarray, first: int, count: int) -> ndarray:
-    """By row, the columns of least `half_squares - products`, other than the row's own point."""
+    """By row, the columns of least `half_squares - products`, other than the row's own point.
+
+    `products` is overwritten.
+    """
     found = np.zeros((len(products), count), np.int64)
-    kept = np.empty(count, np.float32)
+    n, kept = len(half_squares), np.empty(count, np.float32)
+    lanes = np.empty(LANES, np.float32)
     for i in range(len(products)):
+        values = products[i]
+        for j in range(n):
+            values[j] = half_squares[j] - values[j]
+        values[first + i] = np.inf
+        # Dealt into lanes, whose minima are found on vectors and rule out most of the lanes.
+        lanes[:] = np.inf
+        for start in range(0, n, LANES):
+            part = values[start : start + LANES]
+            for j in range(len(part)):
+                lanes[j] = part[j] if part[j] < lanes[j] else lanes[j]
+        limit = np.float32(np.inf)
+        for bound in lanes:
+            within = 0
+            for j in range(LANES):
+                within += lanes[j] <= bound
+            if within >= count and bound < limit:
+                limit = bound
         kept[:] = np.inf
-        limit = kept[-1]
-        for start in range(0, len(half_squares), STRIDE):
-            squares, own = half_squares[start : start + STRIDE], products[i, start : start + STRIDE]
-            nearer = 0
-            for j in range(len(squares)):  # free of branches, so it runs on vectors
-                nearer += squares[j] - own[j] < limit
-            for j in range(len(squares) if nearer else 0):
-                value = squares[j] - own[j]
-                if value < limit and start + j != first + i:
+        for lane in range(LANES):
+            for j in range(lane, n if lanes[lane] <= limit else 0, LANES):
+                if values[j] <= limit and values[j] < kept[-1]:
                     at = count - 1
-                    while at > 0 and kept[at - 1] > value:
+                    while at > 0 and kept[at - 1] > values[j]:
                         kept[at], found[i, at] = kept[at - 1], found[i, at - 1]
                         at -= 1
-                    kept[at], found[i, at] = value, start + j
-                    limit = kept[-1]
+                    kept[at], found[i, at] = values[j], j
     return found
 
 

@@ -2,14 +2,17 @@
 
 import numpy as np
 from numpy import ndarray
+from scipy import sparse
 
 from rkpod_cli.compute.jit import kernel
+from rkpod_cli.compute.runner import Runner
 from rkpod_cli.data.matrix import Matrix
 from rkpod_cli.solver.cells import Baseline, Cells
 from rkpod_cli.solver.search.graph import membership
 
 OVERSAMPLING = 10
 POWER_STEPS = 3
+COLUMNS_PER_THREAD = 24  # at least
 EXACT_GENES = 200  # up to here exact components cost no more than randomised ones
 
 
@@ -20,8 +23,14 @@ class Residuals:
     """
 
     def __init__(
-        self, block: Matrix, baseline: Baseline, gene_scale: ndarray, unit_rows: bool = False
+        self,
+        block: Matrix,
+        baseline: Baseline,
+        gene_scale: ndarray,
+        unit_rows: bool = False,
+        runner: Runner | None = None,
     ) -> None:
+        self._runner = runner or Runner()
         offsets = baseline.offset + (
             baseline.shift if block.batch is not None else np.zeros((1, 1))
         )
@@ -34,12 +43,22 @@ class Residuals:
         self._row_scale = (1 / lengths).astype(np.float32)[:, None]
 
     def times(self, right: ndarray) -> ndarray:
-        return self._row_scale * (self._stored @ right - (self._zeros @ right)[self._batch])
+        stored = self._product(self._stored, right)
+        return self._row_scale * (stored - (self._zeros @ right)[self._batch])
 
     def transposed_times(self, left: ndarray) -> ndarray:
         left = self._row_scale * left
         by_batch = membership(self._batch, len(self._zeros)) @ left
-        return self._stored.T @ left - self._zeros.T @ by_batch
+        return self._product(self._stored.T, left) - self._zeros.T @ by_batch
+
+    def _product(self, matrix: sparse.sparray, dense: ndarray) -> ndarray:
+        """Threads share the columns, so no sum depends on how many there are."""
+        count = min(self._runner.threads, dense.shape[1] // COLUMNS_PER_THREAD)
+        if count < 2:
+            return matrix @ dense
+        return np.hstack(
+            list(self._runner.stream(matrix.dot, np.array_split(dense, count, axis=1)))
+        )
 
 
 @kernel()
@@ -70,13 +89,14 @@ def principal_components(
     standardise: bool = False,
     unit_rows: bool = False,
     power_steps: int = POWER_STEPS,
+    runner: Runner | None = None,
 ) -> tuple[ndarray, ndarray]:
     """A sample's scores on up to `count` components, and the axes that give them from residuals."""
     gene_scale = np.full(cells.n_genes, 1 / cells.spread)
     if standardise:
         # The floor keeps a gene seen in one or two cells from becoming a component.
         gene_scale = 1 / np.sqrt(cells.scatter + 0.1 * cells.scatter.mean() + 1e-300)
-    residuals = Residuals(cells.matrix, cells.baseline, gene_scale, unit_rows)
+    residuals = Residuals(cells.matrix, cells.baseline, gene_scale, unit_rows, runner)
     if cells.n_genes <= EXACT_GENES:
         axes = np.eye(cells.n_genes, dtype=np.float32)
     else:

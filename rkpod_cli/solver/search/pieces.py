@@ -9,6 +9,7 @@ from rkpod_cli.compute.jit import kernel
 from rkpod_cli.solver.search.graph import communities, renumbered
 from rkpod_cli.solver.search.space import Space
 
+RESOLUTION = 2.0  # of the Louvain method, at first
 # The squared distance between two halves, over the variance within them, from which they are kept
 # apart. Halving a Gaussian gives 7 along the cut.
 FAR = 30.0

@@ -14,7 +14,7 @@ from rkpod_cli.solver.search.mixing import mixed
 from rkpod_cli.solver.search.pca import principal_components
 
 DEPTH, DEPTH_PER_CLUSTER, MOST_DEPTH = 24, 1.5, 100  # components taken to hold signal
-POWER_STEPS = 5
+POWER_STEPS, ROUGH_STEPS = 5, 2
 NEIGHBOURS = 15
 FEW_GENES = 200  # up to here, one gene can move a cell far
 
@@ -23,6 +23,7 @@ FEW_GENES = 200  # up to here, one gene can move a cell far
 class Space:
     scores: ndarray  # cells × components: twice the depth, so that tiny groups show too
     leading: ndarray  # those of them in which groups are compared
+    points: ndarray  # those in which neighbours are found
     noise: float  # half the usual squared distance between neighbours, in `leading`
     graph: sparse.csr_array  # cells × cells
     # For expression data, cells × genes: 1 where the gene is detected, and 1 where it is NaN.
@@ -31,33 +32,61 @@ class Space:
 
     @classmethod
     def of(
-        cls, cells: Cells, expression: bool, depth: int, rng: np.random.Generator, runner: Runner
+        cls,
+        cells: Cells,
+        expression: bool,
+        depth: int,
+        rng: np.random.Generator,
+        runner: Runner,
+        rough: bool = False,
+        mix: bool = True,
     ) -> "Space":
+        """A `rough` space, whose weaker components are less exact, serves to find plain groups."""
         few, zeros = cells.n_genes <= FEW_GENES, cells.n_cells - cells.detected - cells.absent
         lacking = (cells.absent + zeros * (not cells.zero_weight)).any()
         complete = with_donated_values(cells, rng) if few and lacking else cells
         # A deep cell has larger residuals than a shallow one of its type: only direction counts.
         scores, _ = principal_components(
-            complete, 2 * depth + 2, rng, unit_rows=expression and not few, power_steps=POWER_STEPS
+            complete,
+            2 * depth + 2,
+            rng,
+            unit_rows=expression and not few,
+            power_steps=ROUGH_STEPS if rough else POWER_STEPS,
+            runner=runner,
         )
-        if cells.matrix.batch is not None:
+        if cells.matrix.batch is not None and mix:
             scores = mixed(scores, cells.matrix.batch, rng)
-        count = min(NEIGHBOURS, (cells.n_cells + 2) // 4)
-        neighbours = nearest_neighbours(_denoised(scores, depth), count, runner)
+        points = _denoised(scores, depth)
         leading = np.ascontiguousarray(scores[:, : depth * 5 // 4])
-        middle = leading[neighbours[:, count // 2]] if count else leading
-        noise = float(np.median(((leading - middle) ** 2).sum(axis=1))) / 2
-        space = scores, leading, noise, shared_neighbour_graph(neighbours)
+        space = scores, leading, points, *_linked(points, leading, runner)
         if not expression:
             return cls(*space)
         block, absent = cells.matrix, np.isnan(cells.matrix.values)
         on = block.csr((~absent).astype(np.float32))
         return cls(*space, on, block.csr(absent.astype(np.float32)) if absent.any() else None)
 
+    def widened(self, more: ndarray, runner: Runner) -> "Space":
+        """With more components, cells × any number, which count in full."""
+        scores, leading, points = (
+            np.hstack([own, more]) for own in (self.scores, self.leading, self.points)
+        )
+        return Space(
+            scores, leading, points, *_linked(points, leading, runner), self.on, self.absent
+        )
+
 
 def depth_for(k: int) -> int:
     """k clusters can differ in k - 1 directions, and each varies within itself too."""
     return int(np.clip(DEPTH_PER_CLUSTER * k, DEPTH, MOST_DEPTH))
+
+
+def _linked(points: ndarray, leading: ndarray, runner: Runner) -> tuple[float, sparse.csr_array]:
+    """The noise and the graph."""
+    count = min(NEIGHBOURS, (len(points) + 2) // 4)
+    neighbours = nearest_neighbours(points, count, runner)
+    middle = leading[neighbours[:, count // 2]] if count else leading
+    noise = float(np.median(((leading - middle) ** 2).sum(axis=1))) / 2
+    return noise, shared_neighbour_graph(neighbours)
 
 
 def _denoised(scores: ndarray, depth: int) -> ndarray:

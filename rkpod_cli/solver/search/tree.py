@@ -66,7 +66,10 @@ class Tree:
     @property
     def n_distinct(self) -> int:
         """The most clusters of which every two are distinct."""
-        return self.n_groups - int(np.append(self.weakest >= 1, True).argmax())
+        return self.n_separated_by(1.0)
+
+    def n_separated_by(self, separation: float) -> int:
+        return self.n_groups - int(np.append(self.weakest >= separation, True).argmax())
 
     def is_distinct(self, k: int) -> bool:
         return k == 1 or bool(self.weakest[self.n_groups - k] >= 1)

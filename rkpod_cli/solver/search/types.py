@@ -10,19 +10,18 @@ from rkpod_cli import metrics
 from rkpod_cli.options import MAX_K
 from rkpod_cli.solver.cells import Cells
 from rkpod_cli.solver.search.borders import with_straight_borders
-from rkpod_cli.solver.search.pieces import cut_into_pieces
+from rkpod_cli.solver.search.pieces import RESOLUTION, cut_into_pieces
 from rkpod_cli.solver.search.rare import Sample, enriched
 from rkpod_cli.solver.search.space import Space, depth_for
+from rkpod_cli.solver.search.subtypes import hidden_components
 from rkpod_cli.solver.search.tree import Tree
 
 SEARCH_CELLS, SEARCH_CELLS_PER_CLUSTER, MOST_CELLS = 5000, 200, 20_000
 FIRST_DRAFT, SECOND_DRAFT = 0.3, 0.5  # of the sample's size
 TREES = 3
 DEEPER = 1.2  # a chosen k that calls for so many more components is searched for again
-RESOLUTION, FINER, REFINEMENTS = 2.0, 1.5, 12
+FINER, REFINEMENTS = 1.5, 12
 PIECES_PER_CLUSTER, CELLS_PER_PIECE = 1.5, 6
-
-Cut = tuple[Tree, int, ndarray]  # a tree, a number of clusters, and each cell's cluster
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,7 @@ class Types:
 
     sample: Sample
     space: Space
+    pieces: ndarray  # by cell of the sample
     tree: Tree  # over the pieces
     k: int
     labels: ndarray  # by cell of the sample
@@ -38,23 +38,32 @@ class Types:
 
 def find_types(cells: Cells, k: int | None, rng: np.random.Generator) -> Types:
     """k clusters; or with k None, as many as are distinct."""
-    size, expression = sample_size(cells.n_cells, k or 1), cells.is_expression
+    size, runner = sample_size(cells.n_cells, k or 1), cells.runner
 
-    def search(sample: Sample, k: int | None, likely: int, trees: int) -> Types:
-        space = Space.of(sample.cells, expression, depth_for(likely), rng, cells.runner)
-        tried = cells.runner.stream(partial(_one_tree, space, sample, k), rng.spawn(trees))
-        return Types(sample, space, *_most_typical(list(tried)))
+    def first_tree(sample: Sample, k: int | None, likely: int, rough: bool = False) -> Types:
+        space = Space.of(sample.cells, cells.is_expression, depth_for(likely), rng, runner, rough)
+        return _one_tree(space, sample, k, rng.spawn(1)[0])
 
     if size == cells.n_cells:
-        types = search(Sample.at_random(cells, size, rng), k, k or 1, TREES)
-        deeper = depth_for(types.k) > DEEPER * depth_for(k or 1)
-        return search(types.sample, k, types.k, TREES) if deeper else types
-    # The first draft shows which cells fit nowhere, and the second which of those form types.
-    draft = search(Sample.at_random(cells, int(FIRST_DRAFT * size), rng), None, k or 1, 1)
-    sample = enriched(cells, draft.sample, draft.labels, int(SECOND_DRAFT * size), True, rng)
-    draft = search(sample, None, max(k or 1, 2 * draft.k), 1)
-    sample = enriched(cells, draft.sample, draft.labels, size, False, rng)
-    return search(sample, k, k or draft.k, TREES)
+        first = first_tree(Sample.at_random(cells, size, rng), k, k or 1)
+        if depth_for(first.k) > DEEPER * depth_for(k or 1):
+            first = first_tree(first.sample, k, first.k)
+    else:
+        # The first draft shows which cells fit nowhere, and the second which of those form types.
+        draft = first_tree(
+            Sample.at_random(cells, int(FIRST_DRAFT * size), rng), None, k or 1, rough=True
+        )
+        sample = enriched(cells, draft.sample, draft.labels, int(SECOND_DRAFT * size), True, rng)
+        draft = first_tree(sample, None, max(k or 1, 2 * draft.k), rough=True)
+        sample = enriched(cells, draft.sample, draft.labels, size, False, rng)
+        first = first_tree(sample, k, k or draft.k)
+    space = first.space
+    if cells.is_expression:
+        distinct = first.tree.cut(first.tree.n_distinct)[first.pieces]
+        hidden = hidden_components(first.sample.cells, distinct, rng, runner)
+        space = space.widened(hidden, runner) if hidden.size else space
+    more = runner.stream(partial(_one_tree, space, first.sample, k), rng.spawn(TREES - 1))
+    return _best([first, *more], space, k)
 
 
 def sample_size(n_cells: int, k: int) -> int:
@@ -63,17 +72,20 @@ def sample_size(n_cells: int, k: int) -> int:
     return n_cells if n_cells <= 1.5 * size else size
 
 
-def _most_typical(tried: list[Cut]) -> Cut:
-    """A border can fall either way by chance: keep the cut that the others repeat best."""
+def _best(tried: list[Types], space: Space, k: int | None) -> Types:
+    """Of the cuts in `space`, the one with most of its k clusters distinct. Then, since a border
+    can fall either way by chance, the one that all repeat best.
+    """
 
-    def support(cut: Cut) -> float:
-        tables = [metrics.f1_table(cut[-1], other[-1]) for other in tried]
-        return sum(table.max(axis=0).mean() + table.max(axis=1).mean() for table in tables)
+    def merit(types: Types) -> tuple[int, float]:
+        tables = [metrics.f1_table(types.labels, other.labels) for other in tried]
+        support = sum(table.max(axis=0).mean() + table.max(axis=1).mean() for table in tables)
+        return min(types.tree.n_distinct, k or 0), support
 
-    return max(tried, key=support)
+    return max((types for types in tried if types.space is space), key=merit)
 
 
-def _one_tree(space: Space, sample: Sample, k: int | None, rng: np.random.Generator) -> Cut:
+def _one_tree(space: Space, sample: Sample, k: int | None, rng: np.random.Generator) -> Types:
     resolution, most = RESOLUTION, len(space.scores) / CELLS_PER_PIECE
     for _ in range(REFINEMENTS):
         pieces = cut_into_pieces(space, resolution, k or 1, sample.drafted, rng)
@@ -83,5 +95,5 @@ def _one_tree(space: Space, sample: Sample, k: int | None, rng: np.random.Genera
             break
         resolution *= FINER
     if space.on is None:
-        return with_straight_borders(space, tree, pieces, k)
-    return tree, chosen, tree.cut(chosen)[pieces]
+        return Types(sample, space, pieces, *with_straight_borders(space, tree, pieces, k))
+    return Types(sample, space, pieces, tree, chosen, tree.cut(chosen)[pieces])

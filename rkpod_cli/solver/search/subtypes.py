@@ -1,0 +1,56 @@
+"""Looks inside each cluster for types that the components of all cells do not show.
+
+In a mix of tissues, the differences between tissues use up the leading components.
+"""
+
+import numpy as np
+from numpy import ndarray
+
+from rkpod_cli.compute.runner import Runner
+from rkpod_cli.solver.cells import Cells
+from rkpod_cli.solver.search.graph import membership
+from rkpod_cli.solver.search.pieces import RESOLUTION, cut_into_pieces
+from rkpod_cli.solver.search.space import Space
+from rkpod_cli.solver.search.tree import Tree
+
+FEWEST_CELLS = 20
+DEPTH = 10
+# Components of its own flatter any split of a cluster, so the separation asked for is higher.
+PLAIN = 5.0
+
+
+def hidden_components(
+    cells: Cells, labels: ndarray, rng: np.random.Generator, runner: Runner
+) -> ndarray:
+    """Cells × components, each of which parts one cluster and is 0 outside it. Often none."""
+    large = np.flatnonzero(np.bincount(labels) >= FEWEST_CELLS)
+
+    def inside(cluster: int, rng: np.random.Generator) -> ndarray:
+        rows = np.flatnonzero(labels == cluster)
+        own = _between_parts(cells.sample(rows), rng)
+        scores = np.zeros((len(labels), own.shape[1]))
+        scores[rows] = own
+        return scores
+
+    found = runner.stream(inside, list(large), rng.spawn(len(large)))
+    return np.hstack([np.zeros((len(labels), 0)), *found])
+
+
+def _between_parts(cluster: Cells, rng: np.random.Generator) -> ndarray:
+    """The cells' scores in the span of the means of the cluster's plainly distinct parts."""
+    space = Space.of(cluster, True, DEPTH, rng, Runner(), rough=True, mix=False)
+    pieces = cut_into_pieces(space, RESOLUTION, 1, None, rng)
+    tree = Tree.grow(space, pieces, int(pieces.max()) + 1)
+    parts = tree.cut(tree.n_separated_by(PLAIN))[pieces]
+    if cluster.matrix.batch is not None and _follow_batches(parts, cluster.matrix.batch):
+        parts[:] = 0
+    means = membership(parts) @ space.leading / np.bincount(parts)[:, None]
+    return space.leading @ np.linalg.qr((means[1:] - means[0]).T)[0]
+
+
+def _follow_batches(parts: ndarray, batch: ndarray) -> bool:
+    """Whether batch explains over a third of the variance in who belongs to some part."""
+    table = (membership(parts) @ membership(batch).T).toarray()
+    sizes, share = np.maximum(table.sum(axis=0), 1), table.sum(axis=1) / len(parts)
+    explained = (table**2 / sizes).sum(axis=1) / len(parts) - share**2
+    return bool((3 * explained > share * (1 - share)).any())
