@@ -113,7 +113,9 @@ def test_local_starts_its_own_cluster(large):
         "fit", large, "-k", 3, "--scheduler", "local", "--threads", 2, "--labels", "-", "-q"
     )
     local = rkpod("fit", large, "-k", 3, "--labels", "-", "-q")
-    assert (result.returncode, result.stderr, result.stdout) == (0, local.stderr, local.stdout)
+    # Under zarr 3.1.0, numcodecs warns of a deprecation as each worker imports it.
+    said = "".join(line for line in result.stderr.splitlines(True) if "numcodecs" not in line)
+    assert (result.returncode, said, result.stdout) == (0, local.stderr, local.stdout)
 
 
 def test_an_unreachable_scheduler_gets_a_clear_error(data, monkeypatch):

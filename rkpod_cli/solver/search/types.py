@@ -58,7 +58,8 @@ def find_types(cells: Cells, k: int | None, rng: np.random.Generator) -> Types:
         sample = enriched(cells, draft.sample, draft.labels, size, False, rng)
         first = first_tree(sample, k, k or draft.k)
     space = first.space
-    if cells.is_expression:
+    # Where k distinct clusters are there already, a subtype could only take the place of a type.
+    if cells.is_expression and (k is None or k > first.tree.n_distinct):
         distinct = first.tree.cut(first.tree.n_distinct)[first.pieces]
         hidden = hidden_components(first.sample.cells, distinct, rng, runner)
         space = space.widened(hidden, runner) if hidden.size else space
