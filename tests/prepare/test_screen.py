@@ -98,7 +98,8 @@ def test_cells_among_empty_droplets_get_the_labels_that_they_get_alone():
     after = anndata.read_h5ad(path)
     real = after.obs_names.str.startswith("c")
     alone = rkpod_cli.fit(after[real].copy(), 5, copy=True).obs["rkpod"]
-    assert after.obs["rkpod"][real].equals(alone) and after.obs["rkpod"][~real].isna().all()
+    assert after.obs["rkpod"][real].tolist() == alone.tolist()
+    assert after.obs["rkpod"][~real].isna().all()
     predicted = tsv(rkpod("predict", path, path, "--labels", "-").stdout)["cluster"]
     assert predicted.tolist() == after.obs["rkpod"].astype(object).fillna("NA").tolist()
     assert "NA" not in labels_of("fit", path, "-k", 5, "--min-genes", 0)
