@@ -8,7 +8,19 @@ import sys
 import pytest
 from anndata import AnnData
 from distributed import Client, LocalCluster
-from helpers import QUICK, batches, blobs, counts, labels_of, process, refused, rkpod, saved, tissue
+from helpers import (
+    QUICK,
+    batches,
+    blobs,
+    counts,
+    labels_of,
+    own_lines,
+    process,
+    refused,
+    rkpod,
+    saved,
+    tissue,
+)
 
 from rkpod_cli.compute import dask_runner
 
@@ -113,8 +125,7 @@ def test_local_starts_its_own_cluster(large):
         "fit", large, "-k", 3, "--scheduler", "local", "--threads", 2, "--labels", "-", "-q"
     )
     local = rkpod("fit", large, "-k", 3, "--labels", "-", "-q")
-    # Under zarr 3.1.0, numcodecs warns of a deprecation as each worker imports it.
-    said = "".join(line for line in result.stderr.splitlines(True) if "numcodecs" not in line)
+    said = own_lines(result.stderr)
     assert (result.returncode, said, result.stdout) == (0, local.stderr, local.stdout)
 
 

@@ -12,7 +12,7 @@ import anndata
 import h5py
 import numpy as np
 import pytest
-from helpers import COMMAND, QUICK, contents, counts, process, refused, rkpod, saved
+from helpers import COMMAND, QUICK, contents, counts, own_lines, process, refused, rkpod, saved
 
 # The real command, held at a chosen step of the write until a file named `go` appears.
 HELD = """
@@ -149,7 +149,8 @@ def test_a_kill_leaves_the_old_or_the_new_and_the_next_run_tidies_up(name, step,
 def test_an_interrupt_is_quiet_and_leaves_nothing(data, number):
     before, child = tree("."), held_at("io.write.patch", "fit", data, *QUICK)
     child.send_signal(number)
-    assert (child.communicate()[1], child.returncode, tree(".")) == ("", 128 + number, before)
+    said = own_lines(child.communicate()[1])
+    assert (said, child.returncode, tree(".")) == ("", 128 + number, before)
 
 
 @pytest.mark.parametrize(
