@@ -128,7 +128,7 @@ def test_a_type_too_rare_for_the_sample_is_found_among_all_cells():
 
 
 def test_types_that_the_leading_components_miss_are_found_inside_their_cluster():
-    # Forty gradients in the large type use up the components. The small one has two parts.
+    # Eighty gradients in the large type use up the components. The small one has two parts.
     rng, truth = np.random.default_rng(0), np.repeat([0, 1, 2], [1500, 25, 25])
     logs = np.zeros((len(truth), 900))
     logs[:1500, :800] = np.repeat(rng.normal(0, 1, (1500, 80)), 10, axis=1)
